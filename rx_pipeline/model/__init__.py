@@ -1,0 +1,1 @@
+"""What both ends agree on: scenario, geometry, pilots and the Cramér-Rao bound."""

@@ -1,0 +1,123 @@
+"""Whether a scenario's tables fit together. Each complaint names the key and the cure."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.model.waveform import pilot_condition
+
+MOST_FRAME_SAMPLES = 2**21  # over all waveguides
+MOST_PATH_SUBCARRIERS = 2**24  # users × antennas × subcarriers
+MOST_COUPLED_PATHS = 512  # users × antennas on one waveguide, where pilots correlate
+MOST_GRID_PATHS = 2**24  # search cells × antennas
+MOST_ECHO_SUBCARRIERS = 512
+WORST_PILOT_CONDITION = 1e5
+LEAST_EMPTY_DELAYS = 12
+
+
+def first_problem(scenario: Scenario) -> str | None:
+    """Stops at the first complaint, so each check may rely on those before it."""
+    checks = _ranges, _users, _sizes, _pilots, _geometry, _settings
+    return next((problem for check in checks for problem in check(scenario)), None)
+
+
+def _ranges(scenario: Scenario) -> Iterator[str]:
+    ranges = {"area.x_m": scenario.area.x_m, "area.y_m": scenario.area.y_m}
+    if room := scenario.simulation.room:
+        ranges |= {f"simulation.room.{axis}_m": getattr(room, f"{axis}_m") for axis in "xyz"}
+    for key, (least, most) in ranges.items():
+        if most - least < 1e-3:
+            yield f"{key}: [{least:g}, {most:g}] is empty; write [least, most]"
+    half = scenario.radio.subcarriers // 2
+    for number in scenario.radio.null_subcarriers:
+        if not -half <= number < half:
+            yield f"radio.null_subcarriers: there is no subcarrier {number}; number them {-half} to {half - 1}"
+
+
+def _users(scenario: Scenario) -> Iterator[str]:
+    for name, count in Counter(user.id for user in scenario.users).items():
+        if count > 1:
+            yield f"user.id: {name!r} is a duplicate; give each user an id of its own"
+    for number, user in enumerate(scenario.users, 1):
+        if user.waypoints_m and user.position_m:
+            yield f"user[{number}].position_m: a user stands or walks; remove this or waypoints_m"
+        if (user.waypoints_m is None) != (user.speed_m_s is None):
+            yield f"user[{number}].speed_m_s: waypoints_m and speed_m_s go together; give both or neither"
+        if user.waypoints_m and len(set(user.waypoints_m)) < 2:
+            yield f"user[{number}].waypoints_m: they are all one spot; use position_m"
+
+
+def _sizes(scenario: Scenario) -> Iterator[str]:
+    counts = [len(guide.antennas_m) for guide in scenario.waveguides]
+    radio, users = scenario.radio, len(scenario.users)
+    if (samples := scenario.frame_samples * len(counts)) > MOST_FRAME_SAMPLES:
+        yield (
+            f"pilots.symbols: a frame has {samples} samples over all waveguides, and the limit is "
+            f"{MOST_FRAME_SAMPLES}; use fewer symbols or subcarriers, or a shorter frame_gap"
+        )
+    if (size := users * sum(counts) * radio.subcarriers) > MOST_PATH_SUBCARRIERS:
+        yield f"user: users × antennas × subcarriers is {size}, over {MOST_PATH_SUBCARRIERS}; split the site"
+    if scenario.pilots.sequence != "dft" and users * max(counts) > MOST_COUPLED_PATHS:
+        yield f'pilots.sequence: these pilots couple over {MOST_COUPLED_PATHS} paths on a waveguide; use "dft"'
+    if (used := radio.subcarriers - len(set(radio.null_subcarriers))) < 2 * max(counts) + 2:
+        yield (
+            f"radio.subcarriers: {used} occupied subcarriers cannot resolve {max(counts)} antennas on a "
+            f"waveguide; use at least {2 * max(counts) + 2}"
+        )
+
+
+def _pilots(scenario: Scenario) -> Iterator[str]:
+    pilots, users = scenario.pilots, len(scenario.users)
+    if users > pilots.symbols:
+        yield f"pilots.symbols: {pilots.symbols} symbols cannot separate {users} users; use at least {users}"
+    if pilots.sequence == "zadoff-chu":
+        if any(pilots.length % factor == 0 for factor in range(2, math.isqrt(pilots.length) + 1)):
+            yield f"pilots.length: {pilots.length} is not a prime; use one such as 31 or 127"
+        if users > (most := (pilots.length + 1) // 2):
+            yield f'pilots.length: {pilots.length} separates at most {most} users; raise it or use sequence = "dft"'
+        if pilot_condition(scenario) > WORST_PILOT_CONDITION:
+            yield 'pilots.symbols: these pilots are almost dependent; add symbols or use sequence = "dft"'
+
+
+def _geometry(scenario: Scenario) -> Iterator[str]:
+    geometry, radio = Geometry(scenario), scenario.radio
+    spots = len(np.unique(geometry.antenna_m[:, :2].round(6), axis=0))
+    if spots < (needed := 4 if scenario.fits_time_offset else 3):
+        what = "a position and a time offset" if scenario.fits_time_offset else "a position"
+        yield f"waveguide.antennas_m: {spots} antennas are too few to fix {what}; place at least {needed} apart"
+    shortest, longest = geometry.delay_range_samples()
+    if longest > radio.cyclic_prefix:
+        yield (
+            f"radio.cyclic_prefix: {radio.cyclic_prefix} samples is shorter than the longest path in the area; "
+            f"use at least {math.ceil(longest)}, or shrink the area"
+        )
+    if shortest < 0:
+        yield (
+            f"waveguide.delay_offset_s: a path would arrive before its frame starts; start the frames earlier "
+            f"and add {-shortest / radio.sample_rate_hz:.3g} s to each waveguide's offset"
+        )
+    if (spread := math.ceil(longest - shortest)) >= radio.subcarriers:
+        yield f"radio.subcarriers: delays spread over {spread} samples, so they alias; use more than that"
+    if len(scenario.users) == scenario.pilots.symbols and radio.subcarriers < spread + LEAST_EMPTY_DELAYS + len(
+        set(radio.null_subcarriers)
+    ):
+        yield "pilots.symbols: neither a symbol nor a delay is left empty to measure the noise in; add a symbol"
+    if math.prod(geometry.grid_shape()) * len(geometry.antenna_m) > MOST_GRID_PATHS:
+        yield "area: too large to search at this sample rate; shrink it or split the site"
+
+
+def _settings(scenario: Scenario) -> Iterator[str]:
+    settings = scenario.receiver
+    if settings.clock == "free" and scenario.pilots.symbols <= len(scenario.users):
+        yield f'pilots.symbols: clock = "free" needs spare symbols; use at least {len(scenario.users) + 1}'
+    if settings.echoes and scenario.radio.subcarriers > MOST_ECHO_SUBCARRIERS:
+        yield f"receiver.echoes: the echo model takes {MOST_ECHO_SUBCARRIERS} subcarriers at most; use fewer"
+    if settings.echoes and not settings.refine:
+        yield "receiver.refine: the echo model is a refinement; set refine = true or echoes = false"
+    for key in "start_sample", "sample_clock_ppm", "lost_samples":
+        if getattr(scenario.simulation, key) and settings.framing != "search":
+            yield f'simulation.{key}: only an unframed stream has this; set framing = "search" in [receiver]'

@@ -1,0 +1,86 @@
+"""Where the antennas are, and the paths from a position to the sinks."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rx_pipeline.model.scenario import Scenario
+
+LIGHT_M_S = 299_792_458.0
+CELLS_PER_SAMPLE = 6  # of the search grid, along a path one sample long
+Array = NDArray[Any]
+
+
+class Paths(NamedTuple):
+    """One entry for each antenna, waveguide by waveguide, on the last axis."""
+
+    delay_s: Array
+    gain: Array
+
+
+class Geometry:
+    def __init__(self, scenario: Scenario) -> None:
+        guides = scenario.waveguides
+        self.scenario = scenario
+        self.antenna_m = np.array([antenna for guide in guides for antenna in guide.antennas_m], float)
+        counts = [len(guide.antennas_m) for guide in guides]
+        self.first_antenna = np.cumsum([0, *counts])  # of each waveguide, and one past the last
+        self.guide_of = np.repeat(np.arange(len(guides)), counts)
+        owners = [guides[index] for index in self.guide_of]
+        length_m = np.linalg.norm(self.antenna_m - [guide.sink_m for guide in owners], axis=1)
+        self.guide_delay_s = length_m * [guide.refractive_index for guide in owners] / LIGHT_M_S
+        self.guide_delay_s += [guide.delay_offset_s for guide in owners]
+        self.guide_gain = np.exp(-length_m * [guide.loss_per_m for guide in owners] / 2)
+        self.area_m = np.array([scenario.area.x_m, scenario.area.y_m]).T  # [least, most] by [x, y]
+        self.samples_per_m = scenario.radio.sample_rate_hz / LIGHT_M_S
+
+    def antennas_by_guide(self) -> list[slice]:
+        return [slice(*ends) for ends in zip(self.first_antenna, self.first_antenna[1:], strict=False)]
+
+    def with_height(self, position_m: Array) -> Array:
+        height_m = np.full((*position_m.shape[:-1], 1), self.scenario.area.user_height_m)
+        return np.concatenate([position_m, height_m], axis=-1)
+
+    def paths(self, position_m: Array) -> Paths:
+        """The direct paths from positions (..., 2), for a transmit amplitude of one."""
+        return self.paths_from(self.with_height(position_m))
+
+    def paths_from(self, point_m: Array) -> Paths:
+        distance_m = self._distance_m(point_m)
+        delay_s = distance_m / LIGHT_M_S + self.guide_delay_s
+        carrier_hz = self.scenario.radio.carrier_hz
+        amplitude = LIGHT_M_S / (4 * np.pi * carrier_hz * distance_m) * self.guide_gain
+        return Paths(delay_s, amplitude * np.exp(-2j * np.pi * (carrier_hz * delay_s % 1)))
+
+    def delay_samples(self, position_m: Array) -> Array:
+        delay_s = self._distance_m(self.with_height(position_m)) / LIGHT_M_S + self.guide_delay_s
+        return np.asarray(delay_s * self.scenario.radio.sample_rate_hz)
+
+    def delay_gradient_s_m(self, position_m: Array) -> Array:
+        """∂delay/∂(x, y): (..., antennas, 2)."""
+        distance_m = self._distance_m(self.with_height(position_m))
+        return np.asarray((position_m[..., None, :] - self.antenna_m[:, :2]) / (distance_m[..., None] * LIGHT_M_S))
+
+    def _distance_m(self, point_m: Array) -> Array:
+        squared = sum((point_m[..., axis, None] - self.antenna_m[:, axis]) ** 2 for axis in range(3))
+        return np.sqrt(np.maximum(squared, 1e-12))  # finite gains for a user on top of an antenna
+
+    def delay_range_samples(self) -> tuple[float, float]:
+        """The shortest and the longest direct path from anywhere in the area."""
+        nearest = self.antenna_m[:, :2].clip(*self.area_m)
+        corners = np.array([[x, y] for x in self.area_m[:, 0] for y in self.area_m[:, 1]])
+        return float(self.delay_samples(nearest).min()), float(self.delay_samples(corners).max())
+
+    def grid_shape(self) -> tuple[int, int]:
+        cells = np.diff(self.area_m, axis=0)[0] * self.samples_per_m * CELLS_PER_SAMPLE
+        return max(math.ceil(cells[0]), 8), max(math.ceil(cells[1]), 8)
+
+    def grid_m(self, shape: tuple[int, int]) -> Array:
+        """The centres of cells that tile the area: (*shape, 2)."""
+        axes = [
+            least + (most - least) * (np.arange(count) + 0.5) / count
+            for (least, most), count in zip(self.area_m.T, shape, strict=True)
+        ]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

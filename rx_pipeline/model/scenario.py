@@ -1,0 +1,147 @@
+"""The scenario's tables and keys, with each key's own limits."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+MOST_SUBCARRIERS = 8192
+MOST_SYMBOLS = 256
+MOST_USERS = 128
+MOST_WAVEGUIDES = 64
+MOST_ANTENNAS = 16  # on one waveguide
+
+
+def _no_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number, not true or false")
+    return value
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Value = TypeVar("Value")
+Word = Annotated[Value, BeforeValidator(_word)]
+Whole = Annotated[int, BeforeValidator(_no_boolean)]
+Real = Annotated[float, BeforeValidator(_no_boolean)]
+Metres = Annotated[Real, Field(ge=-1e7, le=1e7)]
+Seconds = Annotated[Real, Field(ge=-1e-3, le=1e-3)]
+Decibels = Annotated[Real, Field(le=200, ge=-math.inf)]  # -inf is "none"; the lower limit refuses NaN
+Pair = tuple[Metres, Metres]
+Point = tuple[Metres, Metres, Metres]
+Name = Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Radio(Table):
+    carrier_hz: Real = Field(ge=1, le=1e15)
+    sample_rate_hz: Real = Field(ge=1, le=1e12)
+    subcarriers: Whole = Field(ge=4, le=MOST_SUBCARRIERS, multiple_of=2)
+    cyclic_prefix: Whole = Field(ge=1, le=MOST_SUBCARRIERS)
+    null_subcarriers: Sequence[Whole] = ()
+    frame_gap: Whole = Field(0, ge=0, le=2**20)
+    frame_rate_hz: Real = Field(1000.0, ge=1e-3, le=1e9)
+
+    @property
+    def symbol_samples(self) -> int:
+        return self.subcarriers + self.cyclic_prefix
+
+
+class Pilots(Table):
+    symbols: Whole = Field(ge=1, le=MOST_SYMBOLS)
+    sequence: Word[Literal["zadoff-chu", "dft"]] = "zadoff-chu"
+    length: Whole = Field(31, ge=2, le=65537)
+    cover: Word[Literal["chirp", "none"]] = "chirp"
+
+
+class Area(Table):
+    x_m: Pair
+    y_m: Pair
+    user_height_m: Metres = 0.0
+
+
+class Waveguide(Table):
+    sink_m: Point
+    antennas_m: Sequence[Point] = Field(min_length=1, max_length=MOST_ANTENNAS)
+    refractive_index: Real = Field(1.4, gt=0, le=100)
+    loss_per_m: Real = Field(0.0, ge=0, le=10)
+    delay_offset_s: Seconds = 0.0
+
+
+class User(Table):
+    """Only `id` is the receiver's; the rest is for the simulator."""
+
+    id: Name
+    position_m: Pair | None = None
+    waypoints_m: Annotated[Sequence[Pair], Field(min_length=2, max_length=10_000)] | None = None
+    speed_m_s: Annotated[Real, Field(gt=0, le=1e4)] | None = None
+    power_db: Decibels = 0.0
+    time_offset_s: Seconds = 0.0
+    frequency_offset_hz: Real = Field(0.0, ge=-1e9, le=1e9)
+
+
+class Settings(Table):
+    delays: Word[Literal["bpvi", "omp"]] = "bpvi"
+    omp_atoms: Whole = Field(1000, ge=MOST_ANTENNAS, le=100_000)
+    refine: bool = True
+    clock: Word[Literal["shared", "free"]] = "shared"
+    framing: Word[Literal["aligned", "search"]] = "aligned"
+    echoes: bool = False
+
+
+class Room(Table):
+    x_m: Pair
+    y_m: Pair
+    z_m: Pair
+    reflection: Real = Field(0.4, ge=0, le=1)
+    bounces: Whole = Field(2, ge=1, le=3)
+
+
+class Simulation(Table):
+    tx_power_dbm: Real = Field(8.0, ge=-200, le=200)
+    noise_dbm: Decibels = -90.0
+    random_phase: bool = True
+    seed: Whole = Field(0, ge=0)
+    silent_users: Whole = Field(0, ge=0, le=MOST_USERS)
+    shadowed_antennas: Whole = Field(0, ge=0, le=MOST_WAVEGUIDES * MOST_ANTENNAS)
+    shadow_db: Real = Field(60.0, ge=0, le=200)
+    room: Room | None = None
+    dc_dbm: Decibels = -math.inf
+    full_scale_dbm: Annotated[Real, Field(ge=-200, le=200)] | None = None
+    start_sample: Whole = Field(0, ge=0, le=2**24)
+    sample_clock_ppm: Real = Field(0.0, ge=-1000, le=1000)
+    lost_samples: Whole = Field(0, ge=0, le=2**24)
+    lose_every_frames: Whole = Field(1000, ge=1, le=2**40)
+
+
+class Scenario(Table):
+    """One site. Get it from `load_scenario`, which also checks that the tables fit together."""
+
+    version: Whole = Field(1, ge=1, le=1)
+    name: Name
+    radio: Radio
+    pilots: Pilots
+    area: Area
+    waveguides: Sequence[Waveguide] = Field(alias="waveguide", min_length=1, max_length=MOST_WAVEGUIDES)
+    users: Sequence[User] = Field(alias="user", min_length=1, max_length=MOST_USERS)
+    receiver: Settings = Settings()
+    simulation: Simulation = Simulation()
+
+    @property
+    def pilot_samples(self) -> int:
+        """A frame's length without its idle gap."""
+        return self.pilots.symbols * self.radio.symbol_samples
+
+    @property
+    def frame_samples(self) -> int:
+        return self.pilot_samples + self.radio.frame_gap
+
+    @property
+    def fits_time_offset(self) -> bool:
+        return self.receiver.clock == "free" or self.receiver.framing == "search"

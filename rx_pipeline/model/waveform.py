@@ -1,0 +1,57 @@
+"""The pilots, and the channel that a set of paths gives them."""
+
+import numpy as np
+
+from rx_pipeline.model.geometry import Array, Geometry, Paths
+from rx_pipeline.model.scenario import Scenario
+
+
+def subcarrier_numbers(scenario: Scenario) -> Array:
+    half = scenario.radio.subcarriers // 2
+    return np.arange(-half, half)
+
+
+def occupied(scenario: Scenario) -> Array:
+    return ~np.isin(subcarrier_numbers(scenario), scenario.radio.null_subcarriers)
+
+
+def cover(scenario: Scenario) -> Array:
+    """c[l]: what multiplies the pilots on each subcarrier; zero on null subcarriers."""
+    rate = np.pi / scenario.radio.subcarriers if scenario.pilots.cover == "chirp" else 0
+    return np.asarray(np.exp(-1j * rate * subcarrier_numbers(scenario) ** 2) * occupied(scenario))
+
+
+def pilot_matrix(scenario: Scenario) -> Array:
+    """X[user, symbol]."""
+    pilots = scenario.pilots
+    user, symbol = np.ogrid[: len(scenario.users), : pilots.symbols]
+    if pilots.sequence == "dft":
+        turns = user * symbol / pilots.symbols
+    else:
+        turns = (user + 1) * (symbol * (symbol + 1) // 2) % pilots.length / pilots.length
+    return np.asarray(np.exp(-2j * np.pi * turns))
+
+
+def pilot_condition(scenario: Scenario) -> float:
+    return float(np.linalg.cond(pilot_matrix(scenario)))
+
+
+def steering(scenario: Scenario, delay_samples: Array) -> Array:
+    """The channel of one path of gain one: (..., subcarriers)."""
+    turns = subcarrier_numbers(scenario) / scenario.radio.subcarriers
+    return np.asarray(np.exp(-2j * np.pi * turns * delay_samples[..., None]))
+
+
+def channel(geometry: Geometry, paths: Paths) -> Array:
+    """H[..., waveguide, subcarrier] from paths (..., antennas)."""
+    scenario = geometry.scenario
+    terms = paths.gain[..., None] * steering(scenario, paths.delay_s * scenario.radio.sample_rate_hz)
+    return np.add.reduceat(terms, geometry.first_antenna[:-1], axis=-2)
+
+
+def frequency_range_hz(scenario: Scenario) -> float:
+    """The largest carrier offset that a free clock may have: a quarter of a turn over the pilots.
+
+    At about a whole turn, one user's pilots become the next user's.
+    """
+    return scenario.radio.sample_rate_hz / scenario.pilot_samples / 4

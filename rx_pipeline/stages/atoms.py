@@ -1,0 +1,42 @@
+"""A few paths of one channel, and their least-squares gains. BP-VI and OMP both build on this."""
+
+from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.lanes import Array, Rows, put, zero_rows
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.stages.linalg import add_scaled, clear, copy, dot, energy, invert
+from rx_pipeline.stages.site import Site
+
+RIDGE = 1e-6  # keeps two paths with one delay from making the system singular
+
+
+class Atoms(Struct):
+    steering: Rows  # (paths, subcarriers)
+    residual: Rows  # the channel less the paths
+    gram: Rows
+    correlation: Rows
+
+
+def make_atoms(site: Site) -> Atoms:
+    paths, length = site.most_antennas, site.subcarriers
+    return Atoms(zero_rows(paths, length), zero_rows(length), zero_rows(paths, paths), zero_rows(paths))
+
+
+@kernel
+def fit_gains(site: Site, atoms: Atoms, channel: Rows, gain: Array) -> float:
+    """Fits the first `len(gain)` steering vectors to the channel, and returns the residual's energy."""
+    count = len(gain)
+    clear(atoms.correlation)
+    for row in range(count):
+        clear(atoms.gram[row])
+        put(atoms.correlation, row, dot(channel, atoms.steering[row]))
+        put(atoms.gram[row], row, complex(site.used * (1 + RIDGE)))
+        for column in range(row):
+            overlap = dot(atoms.steering[row], atoms.steering[column])
+            put(atoms.gram[row], column, overlap)
+            put(atoms.gram[column], row, overlap.conjugate())
+    invert(atoms.gram, count)
+    copy(atoms.residual, channel)
+    for row in range(count):
+        gain[row] = dot(atoms.correlation, atoms.gram[row])
+        add_scaled(atoms.residual, atoms.steering[row], -gain[row])
+    return energy(atoms.residual)

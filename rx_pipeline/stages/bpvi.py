@@ -1,0 +1,183 @@
+"""BP-VI: a gridless estimate of each channel's path delays and gains.
+
+A channel is a sum of *lines* s = gain · a(delay), plus noise. Belief propagation hands each line the
+channel less the other lines' messages. Variational inference then gives its delay a von Mises posterior
+and its gain a Gaussian one, and the line answers with its extrinsic message.
+
+A line above the noise has a concentration κ of hundreds or more. There the von Mises mean of a subcarrier's
+phasor, I_l(κ) / I_0(κ), equals 1 − l² / 2κ to second order, and κ is the inverse of the variance.
+"""
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, splat, total, zero_rows
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.stages.atoms import Atoms, fit_gains, make_atoms
+from rx_pipeline.stages.ep import is_heard, message_var
+from rx_pipeline.stages.linalg import add_scaled, clear, copy, dot, energy, power
+from rx_pipeline.stages.profile import Profiler, delay_profile, make_profiler
+from rx_pipeline.stages.site import Site, steer, trace
+from rx_pipeline.stages.state import ABSENT, Frame
+
+LONGEST_STEP = 0.25  # samples: Newton's parabola holds only near the main lobe's top
+FUSION_DISTANCE = 0.1  # samples
+WIDEST_VAR = 0.1  # samples²: the expansion above ends here; a line this vague is noise
+GAIN_PRIOR = 100.0  # a gain's prior variance over the channel's power: uninformative
+
+
+class Bpvi(Struct):
+    atoms: Atoms
+    message: Rows  # (lines, subcarriers): from each line to the sum
+    message_var: Array
+    profiler: Profiler
+    profile: Rows
+    most_sweeps: int
+    tolerance: float  # on a sweep's longest step, in samples
+
+
+def make_bpvi(site: Site, refined: bool) -> Bpvi:
+    """A position that is `refined` afterwards needs its delays only roughly."""
+    return Bpvi(
+        atoms=make_atoms(site),
+        message=zero_rows(site.most_antennas, site.subcarriers),
+        message_var=np.zeros(site.most_antennas),
+        profiler=make_profiler(site),
+        profile=zero_rows(min(site.span, site.subcarriers) * WIDTH),
+        most_sweeps=6 if refined else 100,
+        tolerance=0.03 if refined else 1e-5,
+    )
+
+
+@kernel
+def estimate_delays(bpvi: Bpvi, frame: Frame, first_user: int, end_user: int) -> None:
+    """Fills `frame.lines`. Starts from the last fix's delays, and from nothing if those do not fit."""
+    for user in range(first_user, end_user):
+        if is_heard(frame, user):
+            for guide in range(frame.site.guides):
+                if frame.fixes.status[user] == ABSENT or not _follow(bpvi, frame, user, guide):
+                    _acquire(bpvi, frame, user, guide)
+
+
+@inline
+def _follow(bpvi: Bpvi, frame: Frame, user: int, guide: int) -> bool:
+    site, atoms, channel = frame.site, bpvi.atoms, frame.extrinsic.channel[user, guide]
+    first, end = site.first_antenna[guide], site.first_antenna[guide + 1]
+    delay, gain = frame.lines.delay[user, first:end], frame.lines.gain[user, first:end]
+    for line in range(len(delay)):
+        delay[line] = trace(site, frame.fixes.pose[user], first + line)[0]
+        steer(site, atoms.steering[line], delay[line], site.occupied)
+    allowed = site.limits.misfit * message_var(frame, user)
+    if fit_gains(site, atoms, channel, gain) > allowed + energy(channel) / 4:
+        return False  # too far off for Newton's method
+    for line in range(len(delay)):
+        clear(bpvi.message[line])
+        add_scaled(bpvi.message[line], atoms.steering[line], gain[line])
+        bpvi.message_var[line] = 0
+    _converge(bpvi, frame, user, first, end)
+    return energy(atoms.residual) <= allowed
+
+
+@inline
+def _acquire(bpvi: Bpvi, frame: Frame, user: int, guide: int) -> None:
+    first, end = frame.site.first_antenna[guide], frame.site.first_antenna[guide + 1]
+    copy(bpvi.atoms.residual, frame.extrinsic.channel[user, guide])
+    for line in range(end - first):
+        clear(bpvi.message[line])
+        bpvi.message_var[line] = 0
+    for line in range(end - first):
+        _start_line(bpvi, frame, user, first, end, line)
+    _converge(bpvi, frame, user, first, end)
+
+
+@kernel
+def _start_line(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int, line: int) -> None:
+    """Puts a line that has no message yet on the residual's highest peak."""
+    site, peak, highest = frame.site, 0, 0.0
+    delay_profile(bpvi.profiler, bpvi.atoms.residual, bpvi.profile)
+    for index in range(len(bpvi.profile) * WIDTH):
+        height = power(at(bpvi.profile, index))
+        if height > highest:
+            peak, highest = index, height
+    frame.lines.delay[user, first + line] = delay = site.earliest + peak / WIDTH
+    steer(site, bpvi.atoms.steering[line], delay, site.occupied)
+    _update_line(bpvi, frame, user, first, end, line)
+
+
+@kernel
+def _converge(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int) -> None:
+    fusions_left = end - first  # two real paths can be close, and would be fused for ever
+    for _ in range(bpvi.most_sweeps):
+        longest = 0.0
+        for line in range(end - first):
+            longest = max(longest, _update_line(bpvi, frame, user, first, end, line))
+        if fusions_left and _fuse(bpvi, frame, user, first, end):
+            fusions_left -= 1
+        elif longest < bpvi.tolerance:
+            break
+
+
+@kernel
+def _update_line(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int, line: int) -> float:
+    """One round of messages for one line. Returns how far its delay moved."""
+    site, lines, path = frame.site, frame.lines, first + line
+    steering, incoming, message = bpvi.atoms.steering[line], bpvi.atoms.residual, bpvi.message[line]
+    add_scaled(incoming, message, 1 + 0j)
+    incoming_var = message_var(frame, user) - bpvi.message_var[line]
+    for other in range(end - first):
+        incoming_var += bpvi.message_var[other]
+
+    step, delay_var = _delay_posterior(site, steering, incoming, incoming_var)
+    lines.delay[user, path] += step
+    lines.delay_var[user, path] = delay_var
+    steer(site, steering, lines.delay[user, path], site.occupied)
+    spread = min(delay_var, WIDEST_VAR)
+    for b in range(len(message)):  # for now, the posterior mean of the steering vector
+        message[b] = steering[b] + steering[b] * site.slope[b] * site.slope[b] * (spread / 2)
+
+    gain_var = 1 / (site.used / incoming_var + 1 / (GAIN_PRIOR * frame.power[user]))
+    gain = dot(message, incoming) * (gain_var / incoming_var)
+    lines.gain[user, path], lines.gain_var[user, path] = gain, gain_var
+
+    # Dividing the incoming message out. The cap keeps many lines on few subcarriers stable.
+    share = min((gain_var + power(gain) * spread * site.mean_square_slope) / incoming_var, 0.5 / (end - first))
+    bpvi.message_var[line] = incoming_var * share / (1 - share)
+    for b in range(len(message)):
+        message[b] = (message[b] * gain - incoming[b] * share) * (1 / (1 - share))
+        incoming[b] -= message[b]
+    return abs(step)
+
+
+@inline
+def _delay_posterior(site: Site, steering: Rows, incoming: Rows, incoming_var: float) -> tuple[float, float]:
+    """A Newton step on q(delay) = 2 Re(incomingᴴ a(delay) gain) / variance, and the variance −1 / q''."""
+    value = slope = curvature = splat(0j)
+    for b in range(len(steering)):
+        term = conj(incoming[b]) * steering[b]
+        value += term
+        term *= site.slope[b]
+        slope += term
+        curvature += term * site.slope[b]
+    gain = total(value).conjugate() * (1 / site.used)
+    rise, bend = (total(slope) * gain).real, -(total(curvature) * gain).real
+    if bend * LONGEST_STEP <= abs(rise):
+        return (LONGEST_STEP if rise > 0 else -LONGEST_STEP), float(site.span**2)
+    return rise / bend, incoming_var / (2 * bend)
+
+
+@inline
+def _fuse(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int) -> bool:
+    """Merges one pair of lines that sit on the same path, and starts the freed line afresh."""
+    delay, variance = frame.lines.delay[user, first:end], frame.lines.delay_var[user, first:end]
+    for freed in range(len(delay)):
+        for kept in range(freed):
+            if abs(delay[freed] - delay[kept]) < FUSION_DISTANCE:
+                delay[kept] += (delay[freed] - delay[kept]) * variance[kept] / (variance[kept] + variance[freed])
+                steer(frame.site, bpvi.atoms.steering[kept], delay[kept], frame.site.occupied)
+                add_scaled(bpvi.message[kept], bpvi.message[freed], 1 + 0j)  # each held a part of the gain
+                clear(bpvi.message[freed])
+                bpvi.message_var[freed] = 0
+                _update_line(bpvi, frame, user, first, end, kept)
+                _start_line(bpvi, frame, user, first, end, freed)
+                return True
+    return False

@@ -1,0 +1,73 @@
+"""Vector and matrix operations on rows of SIMD blocks."""
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import WIDTH, Rows, at, conj, splat, total, with_lane
+
+
+@inline
+def blocks(count: int) -> int:
+    """How many blocks hold `count` numbers."""
+    return (count + WIDTH - 1) >> 3
+
+
+@inline
+def power(number: complex) -> float:
+    return number.real * number.real + number.imag * number.imag
+
+
+@inline
+def dot(left: Rows, right: Rows) -> complex:
+    """leftᴴ · right."""
+    partial = conj(left[0]) * right[0]
+    for b in range(1, len(left)):
+        partial += conj(left[b]) * right[b]
+    return complex(total(partial))
+
+
+@inline
+def energy(row: Rows) -> float:
+    return dot(row, row).real
+
+
+@inline
+def clear(row: Rows) -> None:
+    for b in range(len(row)):
+        row[b] = splat(0j)
+
+
+@inline
+def copy(row: Rows, source: Rows) -> None:
+    for b in range(len(row)):
+        row[b] = source[b]
+
+
+@inline
+def add_scaled(row: Rows, source: Rows, factor: complex) -> None:
+    for b in range(len(row)):
+        row[b] += source[b] * factor
+
+
+@inline
+def combine(row: Rows, weights: Rows, sources: Rows, count: int) -> None:
+    """row = Σ weights[i] · sources[i] over i < count."""
+    for b in range(len(row)):
+        block = splat(0j)
+        for i in range(count):
+            block += sources[i, b] * at(weights, i)
+        row[b] = block
+
+
+@kernel
+def invert(matrix: Rows, size: int) -> None:
+    """Inverts the leading Hermitian positive definite part in place, by Gauss-Jordan elimination."""
+    used = blocks(size)
+    for pivot in range(size):
+        scale = 1 / at(matrix[pivot], pivot).real
+        for b in range(used):
+            matrix[pivot, b] = with_lane(matrix[pivot, b], pivot - b * WIDTH, 1 + 0j) * scale
+        for row in range(size):
+            if row != pivot:
+                factor = at(matrix[row], pivot)
+                for b in range(used):
+                    kept = with_lane(matrix[row, b], pivot - b * WIDTH, 0j)
+                    matrix[row, b] = kept - matrix[pivot, b] * factor

@@ -1,0 +1,156 @@
+"""The localizer: a position from the delays, refined against the channel, checked, and searched for."""
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import Array, at
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.stages.denoise import adopt_delays, adopt_fit, mark_absent
+from rx_pipeline.stages.ep import is_heard, message_var
+from rx_pipeline.stages.fit import Fit, make_fit, refine
+from rx_pipeline.stages.linalg import power
+from rx_pipeline.stages.search import Grid, Search, has_rival, make_search, reflect, scan_area, take_peak
+from rx_pipeline.stages.site import antenna_count, copy_pose
+from rx_pipeline.stages.state import ABSENT, AMBIGUOUS, OK, UNEXPLAINED, Frame
+from rx_pipeline.stages.trilateration import Trilateration, make_trilateration, trilaterate
+from rx_pipeline.stages.verdict import (
+    MOST_CANDIDATES,
+    OUTSIDE_FROM,
+    Candidates,
+    add_candidate,
+    judge,
+    make_candidates,
+    outside_penalty,
+    weigh_rivals,
+)
+
+STRONG_PATH = 25.0  # a gain's power over its variance: noise does not reach this
+GRID_LOSS = 0.15  # the most of a pose's captured energy that its nearest cell can miss
+MOST_PEAKS = MOST_CANDIDATES - 3  # beside the delays' position, the last fix and the mirror image
+
+
+class Locator(Struct):
+    trilateration: Trilateration
+    fit: Fit
+    search: Search
+    candidates: Candidates
+    last_pose: Array
+    by_divergence: int  # OMP has no posterior for the delta method to start from
+
+
+def make_locator(frame: Frame, grid: Grid, refined: bool, by_divergence: bool) -> Locator:
+    return Locator(
+        trilateration=make_trilateration(frame.site, refined),
+        fit=make_fit(frame.site, frame.extrinsic, 1),
+        search=make_search(frame.site, grid),
+        candidates=make_candidates(),
+        last_pose=np.zeros(3),
+        by_divergence=by_divergence,
+    )
+
+
+@kernel
+def locate_by_delays(locator: Locator, frame: Frame, first_user: int, end_user: int) -> None:
+    """The paper's localizer alone."""
+    candidates, fixes, work = locator.candidates, frame.fixes, locator.trilateration
+    for user in range(first_user, end_user):
+        if not is_heard(frame, user):
+            mark_absent(frame, user)
+            continue
+        trilaterate(work, frame, user)
+        adopt_delays(work, frame, user, locator.fit.atoms[0], locator.by_divergence != 0)
+        candidates.count[0] = 0
+        for _ in range(2):  # the position and its mirror image: only the area can choose between them
+            penalty = outside_penalty(frame.site, work.pose, work.cov[0, 0], work.cov[1, 1])
+            if add_candidate(candidates, work.pose, penalty):
+                copy_pose(fixes.pose[user], work.pose)
+            reflect(locator.search.grid, work.pose)
+        weigh_rivals(candidates, frame, user, judge(frame, user))
+
+
+@kernel
+def locate(locator: Locator, frame: Frame, first_user: int, end_user: int) -> None:
+    """Fills `frame.fixes`, each user from its own extrinsic message."""
+    for user in range(first_user, end_user):
+        if not is_heard(frame, user):
+            mark_absent(frame, user)
+            continue
+        copy_pose(locator.last_pose, frame.fixes.pose[user])
+        locator.candidates.count[0] = 0
+        trilaterate(locator.trilateration, frame, user)
+        found = _try_start(locator, frame, user, locator.trilateration.pose)
+        if not found and frame.fixes.status[user] != ABSENT:
+            found = _try_start(locator, frame, user, locator.last_pose)
+        if not found:
+            _search(locator, frame, user)
+        weigh_rivals(locator.candidates, frame, user, judge(frame, user))
+
+
+@inline
+def _search(locator: Locator, frame: Frame, user: int) -> None:
+    site, start, variance = frame.site, locator.last_pose, message_var(frame, user)
+    whole = frame.power[user] * site.guides * site.used / variance
+    peaks = scan_area(locator.search, frame, user)
+    for peaks_left in range(peaks, max(peaks - MOST_PEAKS, 0), -1):
+        captured = take_peak(locator.search, peaks_left, start) / variance
+        if captured < (whole - frame.fixes.misfit[user]) * (1 - GRID_LOSS) - OUTSIDE_FROM and peaks_left < peaks:
+            break  # no peak from here on can catch up with the best pose
+        if _try_start(locator, frame, user, start):
+            return
+    copy_pose(start, frame.fixes.pose[user])
+    reflect(locator.search.grid, start)  # close to the mirror line, both images share a cell
+    _try_start(locator, frame, user, start)
+
+
+@kernel
+def _try_start(locator: Locator, frame: Frame, user: int, start: Array) -> bool:
+    """Refines a start and keeps it if it is the best so far. Returns whether no other can compete."""
+    site, fit, pose = frame.site, locator.fit, locator.fit.pose[0]
+    copy_pose(pose, start)
+    misfit = refine(fit, frame, user)
+    penalty = outside_penalty(site, pose, at(fit.cov[0], 0).real, at(fit.cov[1], 1).real)
+    if not add_candidate(locator.candidates, pose, misfit + penalty):
+        return False
+    adopt_fit(fit, frame, user, np.int64(0))
+    frame.fixes.misfit[user] = misfit
+    explained = misfit <= site.limits.misfit and penalty <= OUTSIDE_FROM
+    return explained and _is_overdetermined(fit, frame) and not has_rival(locator.search.grid, site, pose)
+
+
+@inline
+def _is_overdetermined(fit: Fit, frame: Frame) -> bool:
+    """Whether strong paths on every waveguide, two more than the pose needs, vouch for it."""
+    site, strong = frame.site, 0
+    for guide in range(site.guides):
+        before = strong
+        for path in range(antenna_count(site, guide)):
+            strong += power(fit.gain[guide, path]) > STRONG_PATH * at(fit.gain_cov[guide, path], path).real
+        if strong == before:
+            return False
+    return strong >= site.unknowns + 2
+
+
+@kernel
+def refine_together(fit: Fit, frame: Frame) -> bool:
+    """Fits all users to the least-squares channels at once. Adopts the result if it explains the frame."""
+    site, fixes, users = frame.site, frame.fixes, len(fit.pose)
+    for user in range(users):
+        copy_pose(fit.pose[user], fixes.pose[user])
+        fit.present[user] = fixes.status[user] != ABSENT
+    misfit = refine(fit, frame, np.int64(0))
+    explained = misfit <= site.limits.joint_misfit
+    for user in range(users):  # a weak user, so far taken for absent, would show in its own filter
+        explained &= fit.present[user] or fit.leftover[user] <= site.limits.joint_misfit / users + site.limits.presence
+    if not explained:
+        return False
+    for user in range(users):
+        if fit.present[user] and fixes.status[user] != AMBIGUOUS:
+            adopt_fit(fit, frame, np.int64(0), user)
+            fixes.misfit[user] = min(misfit / users, site.limits.misfit)
+            judge(frame, user)
+    return True
+
+
+@kernel
+def distrust_unblamed(frame: Frame, misfit: float) -> None:
+    pass

@@ -1,0 +1,30 @@
+"""A channel's correlation with every delay in the site's window, eight delays to a sample."""
+
+import numpy as np
+
+from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.lanes import WIDTH, Rows, at, conj, to_rows
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.stages.fft import Fft, make_fft, transform
+from rx_pipeline.stages.site import Site
+
+
+class Profiler(Struct):
+    fft: Fft
+    fractions: Rows  # one block a subcarrier: lane i delays by `earliest + i / 8`
+
+
+def make_profiler(site: Site) -> Profiler:
+    turns = np.outer(np.arange(site.subcarriers), site.earliest + np.arange(WIDTH) / WIDTH) / site.subcarriers
+    return Profiler(make_fft(site.subcarriers), to_rows(np.exp(-2j * np.pi * turns).ravel()))
+
+
+@kernel
+def delay_profile(profiler: Profiler, channel: Rows, profile: Rows) -> None:
+    """profile[i] = a(earliest + i / 8)ᴴ · channel, with a's phase counted from the lowest subcarrier."""
+    length = len(profiler.fractions)
+    for index in range(length):
+        profiler.fft.data[0, index] = profiler.fractions[index] * at(channel, index).conjugate()
+    result = profiler.fft.data[transform(profiler.fft)]
+    for delay in range(len(profile)):
+        profile[delay] = conj(result[delay if delay < length else delay % length])

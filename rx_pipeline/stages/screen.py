@@ -1,0 +1,46 @@
+"""A look at raw samples before anything is computed from them."""
+
+import numpy as np
+
+from rx_pipeline.errors import Rejected
+from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.lanes import Array
+
+NOT_FINITE, TOO_LARGE, ALL_ZERO = -1, -2, -3
+REJECTIONS = {
+    NOT_FINITE: ("not-finite", "the samples hold NaN or infinity"),
+    TOO_LARGE: ("too-large", "the samples exceed 1e30; is the sample format right?"),
+    ALL_ZERO: ("all-zero", "every sample is zero"),
+}
+LEAST_PILE = 4  # equal peaks that show a rail; noise does not repeat its peak this often
+# A float32's magnitude sorts as its bits do, and integer comparisons vectorise whatever the value.
+_INFINITY, _LARGEST, _INT16_RAIL = np.array([np.inf, 1e30, 32767], np.float32).view(np.int32).tolist()
+_MAGNITUDE = 0x7FFFFFFF
+_RAIL_WIDTH = 512  # in last places: enough for +32767 to count with −32768
+
+
+def as_bits(samples: Array) -> Array:
+    """What `screen` takes, as a view of contiguous complex64 samples."""
+    return samples.reshape(-1).view(np.int32)
+
+
+@kernel
+def screen(bits: Array) -> int:
+    """The number of clipped I and Q values, or a key of `REJECTIONS`."""
+    peak = np.int32(0)
+    for index in range(len(bits)):
+        peak = max(peak, np.int32(bits[index] & _MAGNITUDE))
+    if peak >= _INFINITY:
+        return NOT_FINITE
+    if peak > _LARGEST:
+        return TOO_LARGE
+    if peak == 0:
+        return ALL_ZERO
+    rail, pile = np.int32(peak - _RAIL_WIDTH), np.int32(0)
+    for index in range(len(bits)):
+        pile = np.int32(pile + (np.int32(bits[index] & _MAGNITUDE) >= rail))
+    return int(pile) if pile >= LEAST_PILE or _INT16_RAIL <= peak <= _INT16_RAIL + _RAIL_WIDTH else 0
+
+
+def rejection(code: int) -> Rejected:
+    return Rejected(*REJECTIONS[code])

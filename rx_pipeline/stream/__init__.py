@@ -1,0 +1,1 @@
+"""Messages, sockets, recordings, the service loop and the subscriber."""
