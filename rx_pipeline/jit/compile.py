@@ -5,14 +5,17 @@ import logging
 import os
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 
+from rx_pipeline.jit.lowering import Compiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parent.parent
@@ -52,6 +55,7 @@ def _compile(function: Function, *, inline: bool) -> Function:
         no_cfunc_wrapper=True,
         no_cpython_wrapper=inline,
         forceinline=inline,
+        pipeline_class=Compiler,
     )(function)
     if not inline and (folder := cache_folder()):
         callers_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
@@ -68,6 +72,12 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compiles a short function into each kernel that calls it. Python must not call it."""
     return _compile(function, inline=True)
+
+
+def bind(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
+    """Compiles a kernel now for these arguments. The call that this returns skips numba's type dispatch."""
+    dispatcher: Any = function
+    return partial(dispatcher.compile(tuple(map(numba.typeof, arguments))), *arguments)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

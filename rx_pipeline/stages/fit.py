@@ -88,7 +88,7 @@ def refine(fit: Fit, frame: Frame, first_user: int) -> float:
         gain, length = _plan_step(site, fit)
         # A step's own error is about its length in samples times itself. When that is far below
         # the noise, the step needs no second look.
-        if length < 0.05 and 2 * gain * length**2 < 1e-3:
+        if length < 0.05 and 2 * gain * length**2 < 1e-2:
             _move(site, fit, 1.0)
             return max(misfit - gain, 0.0)
         if not steps_left or not gain > 1e-3 * misfit:

@@ -5,13 +5,14 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, at
 from rx_pipeline.jit.struct import Struct
+from rx_pipeline.model.scenario import Settings
 from rx_pipeline.stages.denoise import adopt_delays, adopt_fit, mark_absent
 from rx_pipeline.stages.ep import is_heard, message_var
 from rx_pipeline.stages.fit import Fit, make_fit, refine
 from rx_pipeline.stages.linalg import power
 from rx_pipeline.stages.search import Grid, Search, has_rival, make_search, reflect, scan_area, take_peak
-from rx_pipeline.stages.site import antenna_count, copy_pose
-from rx_pipeline.stages.state import ABSENT, AMBIGUOUS, OK, UNEXPLAINED, Frame
+from rx_pipeline.stages.site import Site, antenna_count, copy_pose, trace
+from rx_pipeline.stages.state import ABSENT, OK, Frame
 from rx_pipeline.stages.trilateration import Trilateration, make_trilateration, trilaterate
 from rx_pipeline.stages.verdict import (
     MOST_CANDIDATES,
@@ -25,6 +26,8 @@ from rx_pipeline.stages.verdict import (
 )
 
 STRONG_PATH = 25.0  # a gain's power over its variance: noise does not reach this
+AGREEMENT = 0.1  # samples between a delay and its prediction
+RESOLVED = 0.6  # between two paths, in units of one over the bandwidth
 GRID_LOSS = 0.15  # the most of a pose's captured energy that its nearest cell can miss
 MOST_PEAKS = MOST_CANDIDATES - 3  # beside the delays' position, the last fix and the mirror image
 
@@ -35,17 +38,19 @@ class Locator(Struct):
     search: Search
     candidates: Candidates
     last_pose: Array
+    delay: Array  # scratch (antennas,)
     by_divergence: int  # OMP has no posterior for the delta method to start from
 
 
-def make_locator(frame: Frame, grid: Grid, refined: bool, by_divergence: bool) -> Locator:
+def make_locator(frame: Frame, grid: Grid, settings: Settings) -> Locator:
     return Locator(
-        trilateration=make_trilateration(frame.site, refined),
+        trilateration=make_trilateration(frame.site, settings.refine),
         fit=make_fit(frame.site, frame.extrinsic, 1),
         search=make_search(frame.site, grid),
         candidates=make_candidates(),
         last_pose=np.zeros(3),
-        by_divergence=by_divergence,
+        delay=np.zeros(len(frame.site.guide_delay)),
+        by_divergence=settings.delays == "omp",
     )
 
 
@@ -69,8 +74,11 @@ def locate_by_delays(locator: Locator, frame: Frame, first_user: int, end_user: 
 
 
 @kernel
-def locate(locator: Locator, frame: Frame, first_user: int, end_user: int) -> None:
-    """Fills `frame.fixes`, each user from its own extrinsic message."""
+def locate(locator: Locator, frame: Frame, first_user: int, end_user: int, jointly: bool) -> None:
+    """Fills `frame.fixes`, each user from its own extrinsic message.
+
+    If the users are next refined `jointly`, a position that the delays leave in no doubt is left as it is.
+    """
     for user in range(first_user, end_user):
         if not is_heard(frame, user):
             mark_absent(frame, user)
@@ -78,12 +86,44 @@ def locate(locator: Locator, frame: Frame, first_user: int, end_user: int) -> No
         copy_pose(locator.last_pose, frame.fixes.pose[user])
         locator.candidates.count[0] = 0
         trilaterate(locator.trilateration, frame, user)
+        if jointly and _is_beyond_doubt(locator, frame, user):
+            copy_pose(frame.fixes.pose[user], locator.trilateration.pose)
+            frame.fixes.status[user] = OK
+            frame.fixes.rival_spread[user, 0] = frame.fixes.rival_spread[user, 2] = 0
+            continue
         found = _try_start(locator, frame, user, locator.trilateration.pose)
         if not found and frame.fixes.status[user] != ABSENT:
             found = _try_start(locator, frame, user, locator.last_pose)
         if not found:
             _search(locator, frame, user)
         weigh_rivals(locator.candidates, frame, user, judge(frame, user))
+
+
+@inline
+def _is_beyond_doubt(locator: Locator, frame: Frame, user: int) -> bool:
+    """Whether all delays are strong and agree on a position that has no rival."""
+    site, lines, work = frame.site, frame.lines, locator.trilateration
+    certain = work.worst_error[0] < AGREEMENT
+    for line in range(len(work.line_of)):
+        certain &= power(lines.gain[user, line]) > STRONG_PATH * lines.gain_var[user, line]
+    inside = outside_penalty(site, work.pose, work.cov[0, 0], work.cov[1, 1]) <= OUTSIDE_FROM
+    return bool(certain and inside and _is_unique(locator, site, work.pose))
+
+
+@kernel
+def _is_unique(locator: Locator, site: Site, pose: Array) -> bool:
+    """Paths close together can mimic other delays, so two more than the pose needs must stand apart."""
+    delay, resolved = locator.delay, 0
+    for guide in range(site.guides):
+        first, end = site.first_antenna[guide], site.first_antenna[guide + 1]
+        for antenna in range(first, end):
+            delay[antenna] = trace(site, pose, antenna)[0]
+        for antenna in range(first, end):
+            near = 0
+            for other in range(first, end):
+                near += abs(delay[antenna] - delay[other]) * site.used < RESOLVED * site.subcarriers
+            resolved += near == 1
+    return resolved >= site.unknowns + 2 and not has_rival(locator.search.grid, site, pose)
 
 
 @inline
@@ -114,7 +154,7 @@ def _try_start(locator: Locator, frame: Frame, user: int, start: Array) -> bool:
     adopt_fit(fit, frame, user, np.int64(0))
     frame.fixes.misfit[user] = misfit
     explained = misfit <= site.limits.misfit and penalty <= OUTSIDE_FROM
-    return explained and _is_overdetermined(fit, frame) and not has_rival(locator.search.grid, site, pose)
+    return explained and _is_overdetermined(fit, frame) and _is_unique(locator, site, pose)
 
 
 @inline
@@ -128,29 +168,3 @@ def _is_overdetermined(fit: Fit, frame: Frame) -> bool:
         if strong == before:
             return False
     return strong >= site.unknowns + 2
-
-
-@kernel
-def refine_together(fit: Fit, frame: Frame) -> bool:
-    """Fits all users to the least-squares channels at once. Adopts the result if it explains the frame."""
-    site, fixes, users = frame.site, frame.fixes, len(fit.pose)
-    for user in range(users):
-        copy_pose(fit.pose[user], fixes.pose[user])
-        fit.present[user] = fixes.status[user] != ABSENT
-    misfit = refine(fit, frame, np.int64(0))
-    explained = misfit <= site.limits.joint_misfit
-    for user in range(users):  # a weak user, so far taken for absent, would show in its own filter
-        explained &= fit.present[user] or fit.leftover[user] <= site.limits.joint_misfit / users + site.limits.presence
-    if not explained:
-        return False
-    for user in range(users):
-        if fit.present[user] and fixes.status[user] != AMBIGUOUS:
-            adopt_fit(fit, frame, np.int64(0), user)
-            fixes.misfit[user] = min(misfit / users, site.limits.misfit)
-            judge(frame, user)
-    return True
-
-
-@kernel
-def distrust_unblamed(frame: Frame, misfit: float) -> None:
-    pass

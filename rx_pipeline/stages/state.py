@@ -32,6 +32,7 @@ class Fixes(Struct):
     status: Array
     pose: Array  # (users, 3)
     cov: Array  # (users, 3, 3)
+    rival_spread: Array  # (users, 3): the part of `cov` that is due to other possible places; xx, xy, yy
     gain: Array  # (users, antennas), at the centre of the band
     channel: Rows  # (users, guides, subcarriers), null subcarriers included
     channel_var: Array
@@ -75,6 +76,7 @@ def make_frame(site: Site, pilots: Array) -> Frame:
             status=np.full(users, ABSENT, np.int64),
             pose=np.zeros((users, 3)),
             cov=np.zeros((users, 3, 3)),
+            rival_spread=np.zeros((users, 3)),
             gain=per_path(complex),
             channel=channels(),
             channel_var=np.zeros(users),

@@ -19,6 +19,7 @@ STILL_THERE = 0.3  # samples: delays this close to the last fix's keep it as the
 class Trilateration(Struct):
     pose: Array  # (3,): the output
     cov: Array  # (3, 3)
+    worst_error: Array  # (1,): the furthest that a delay lies from its prediction
     line_of: Array  # (antennas,): the line matched to each
     predicted: Array  # (antennas, 4): derivatives of the delay by the pose, then the delay
     assignment: Assignment
@@ -30,6 +31,7 @@ def make_trilateration(site: Site, refined: bool) -> Trilateration:
     return Trilateration(
         pose=np.zeros(3),
         cov=np.zeros((3, 3)),
+        worst_error=np.zeros(1),
         line_of=np.zeros(antennas, np.int64),
         predicted=np.zeros((antennas, 4)),
         assignment=make_assignment(site.most_antennas),
@@ -92,11 +94,12 @@ def _step(work: Trilateration, frame: Frame, user: int) -> float:
     for row in range(3):
         for column in range(3):
             information[row, column] = prior_information(site, row) if row == column else 0
-    east = north = late = 0.0
+    east = north = late = work.worst_error[0] = 0.0
     for antenna in range(len(work.line_of)):
         line, predicted = work.line_of[antenna], work.predicted[antenna]
         weight = 1 / frame.lines.delay_var[user, line]
-        pull = weight * (frame.lines.delay[user, line] - predicted[3])
+        error = frame.lines.delay[user, line] - predicted[3]
+        pull, work.worst_error[0] = weight * error, max(work.worst_error[0], abs(error))
         east, north, late = east + pull * predicted[0], north + pull * predicted[1], late + pull * predicted[2]
         for row in range(3):
             for column in range(3):

@@ -97,10 +97,18 @@ def weigh_rivals(candidates: Candidates, frame: Frame, user: int, widening: floa
         if odds > RIVAL_ODDS and squared_deviations(cov, east, north) > SEPARATE:
             odds_sum += odds
             xx, xy, yy = xx + odds * east * east, xy + odds * east * north, yy + odds * north * north
-    if odds_sum:
-        cov[0, 0] += xx / (1 + odds_sum)
-        cov[1, 1] += yy / (1 + odds_sum)
-        cov[0, 1] = cov[1, 0] = cov[0, 1] + xy / (1 + odds_sum)
+    spread = frame.fixes.rival_spread[user]
+    spread[0], spread[1], spread[2] = xx / (1 + odds_sum), xy / (1 + odds_sum), yy / (1 + odds_sum)
+    add_rival_spread(frame, user)
+
+
+@inline
+def add_rival_spread(frame: Frame, user: int) -> None:
+    cov, spread = frame.fixes.cov[user], frame.fixes.rival_spread[user]
+    if spread[0] + spread[2] > 0:
+        cov[0, 0] += spread[0]
+        cov[1, 1] += spread[2]
+        cov[0, 1] = cov[1, 0] = cov[0, 1] + spread[1]
         if frame.fixes.status[user] == OK:
             frame.fixes.status[user] = AMBIGUOUS
 

@@ -1,0 +1,43 @@
+"""What the users' clocks have in common, and which of them are out of range."""
+
+from rx_pipeline.jit.compile import kernel
+from rx_pipeline.stages.state import ABSENT, CLOCK, OK, Frame
+
+
+@kernel
+def common_offset(frame: Frame) -> tuple[float, float]:
+    """The weighted mean of the time offsets and its precision: from the good fixes, if there are any."""
+    fixes, summed, precision, any_good = frame.fixes, 0.0, 0.0, False
+    for status in fixes.status:
+        any_good |= status == OK
+    for user in range(len(fixes.status)):
+        if fixes.status[user] == OK or (fixes.status[user] != ABSENT and not any_good):
+            summed += fixes.pose[user, 2] / fixes.cov[user, 2, 2]
+            precision += 1 / fixes.cov[user, 2, 2]
+    return (summed / precision if precision else 0.0), precision
+
+
+@kernel
+def share_clock(frame: Frame) -> None:
+    """Conditions each good fix on all users having one time offset."""
+    offset, precision = common_offset(frame)
+    for user in range(len(frame.fixes.status)):
+        if frame.fixes.status[user] == OK:
+            pose, cov = frame.fixes.pose[user], frame.fixes.cov[user]
+            follow = cov[0, 2] / cov[2, 2], cov[1, 2] / cov[2, 2], 1.0
+            shift, removed = offset - pose[2], cov[2, 2] - 1 / precision
+            for row in range(3):
+                pose[row] += follow[row] * shift
+                for column in range(3):
+                    cov[row, column] -= follow[row] * follow[column] * removed
+
+
+@kernel
+def flag_clocks(frame: Frame, frequency_range: float) -> None:
+    """Beyond these ranges symbols overlap, or one user's pilots begin to look like another's."""
+    fixes = frame.fixes
+    for user in range(len(fixes.status)):
+        excess = abs(fixes.pose[user, 2]) - frame.site.offset_range
+        late = excess > 0 and excess**2 > 9 * fixes.cov[user, 2, 2]
+        if fixes.status[user] != ABSENT and (late or abs(frame.frequency[user]) > frequency_range):
+            fixes.status[user] = CLOCK

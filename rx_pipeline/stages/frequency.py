@@ -1,0 +1,228 @@
+"""Each user's carrier offset, from the turn that it adds to the pilots from symbol to symbol.
+
+Whatever the channels are, the symbols' sample covariance C lies in the span of the turned pilots A.
+So the offsets minimise tr(P C), with P the projector orthogonal to A, by Gauss-Newton steps.
+The demodulator then separates the users with the turned pilots.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import Array, Rows, at, conj, phasor, put, to_rows, zero_rows
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.model import waveform
+from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.stages.demod import Demod, measure_dc, subtract_dc, symbol_start
+from rx_pipeline.stages.linalg import add_scaled, clear, combine, copy, dot, energy, invert
+from rx_pipeline.stages.state import Frame
+
+MOST_STEPS = 12
+TRIALS_PER_SYMBOL = 4  # of the scan for an offset beyond the reach of Gauss-Newton
+COLOURED = 6.0  # standard deviations of the leftover's whiteness that start the scan
+
+
+class Carriers(Struct):
+    pilots: Rows  # (users, symbols)
+    ramp: Rows  # j times each symbol's number, counted from the middle
+    turn_range: float  # the prior's spread, in radians a symbol
+    turn: Array  # (users,)
+    covariance: Rows  # C, transposed as all matrices here are: `combine` then multiplies a vector by it
+    turned: Rows  # A
+    gram_inverse: Rows
+    dual: Rows  # rows whose inner products with the samples separate the users
+    outward: Rows  # P · ∂A/∂turn
+    dual_heard: Rows  # C · dual
+    hessian: Rows
+    gradient: Rows
+    spare: Rows  # from here on scratch
+    vectors: Rows
+
+
+def make_carriers(scenario: Scenario) -> Carriers:
+    pilots = waveform.pilot_matrix(scenario)
+    users, symbols = pilots.shape
+    symbol_s = scenario.radio.symbol_samples / scenario.radio.sample_rate_hz
+    return Carriers(
+        pilots=to_rows(pilots),
+        ramp=to_rows(1j * (np.arange(symbols) - (symbols - 1) / 2)),
+        turn_range=math.tau * waveform.frequency_range_hz(scenario) * symbol_s,
+        turn=np.zeros(users),
+        covariance=zero_rows(symbols, symbols),
+        turned=zero_rows(users, symbols),
+        gram_inverse=zero_rows(users, users),
+        dual=zero_rows(users, symbols),
+        outward=zero_rows(users, symbols),
+        dual_heard=zero_rows(users, symbols),
+        hessian=zero_rows(users, users),
+        gradient=zero_rows(users),
+        spare=zero_rows(symbols - users, symbols),
+        vectors=zero_rows(2, symbols),
+    )
+
+
+@kernel
+def estimate_carriers(work: Carriers, demod: Demod, frame: Frame) -> None:
+    """Fills `frame.frequency`, and turns the pilots that `demod` and `frame` use."""
+    measure_dc(demod)
+    subtract_dc(demod)  # DC would pass for one more user
+    snapshots = _measure_covariance(work, demod)
+    for user in range(len(work.turn)):
+        work.turn[user] = 0
+    leftover = _descend(work, snapshots)
+    for _ in range(len(work.turn)):
+        if not _is_coloured(work, snapshots):
+            break
+        user, turn = _scan(work)
+        before, work.turn[user] = work.turn[user], turn
+        trial = _descend(work, snapshots)
+        if trial > 0.9 * leftover:  # it is interference, not an offset
+            work.turn[user] = before
+            _descend(work, snapshots)
+            break
+        leftover = trial
+    _hand_over(work, demod, frame)
+
+
+@inline
+def _measure_covariance(work: Carriers, demod: Demod) -> int:
+    symbols, snapshot = len(work.covariance), work.vectors[0]
+    clear(snapshot)
+    for symbol in range(symbols):
+        clear(work.covariance[symbol])
+    for guide in range(len(demod.samples)):
+        for time in range(len(demod.uncover)):
+            for symbol in range(symbols):
+                put(snapshot, symbol, demod.samples[guide, symbol_start(demod, symbol) + time])
+            for symbol in range(symbols):
+                add_scaled(work.covariance[symbol], snapshot, at(snapshot, symbol).conjugate())
+    return len(demod.samples) * len(demod.uncover)
+
+
+@kernel
+def _descend(work: Carriers, snapshots: int) -> float:
+    """Moves the turns to the nearest minimum. Returns the energy left outside the turned pilots."""
+    users, symbols, step = len(work.turn), len(work.covariance), work.vectors[1, : len(work.gradient)]
+    for steps_left in range(MOST_STEPS, -1, -1):
+        leftover = _project(work)
+        noise_var = leftover / (snapshots * (symbols - users))
+        _linearise(work, noise_var / (2 * work.turn_range**2))  # the prior holds a silent user's turn at zero
+        combine(step, work.gradient, work.hessian, users)
+        if not steps_left or not dot(step, work.gradient).real > 0.01 * noise_var:
+            break
+        for user in range(users):
+            work.turn[user] += max(-work.turn_range, min(at(step, user).real, work.turn_range))
+    return leftover
+
+
+@inline
+def _project(work: Carriers) -> float:
+    users, symbols, whole = len(work.turn), len(work.covariance), 0.0
+    for user in range(users):
+        for b in range(len(work.ramp)):
+            work.turned[user, b] = work.pilots[user, b] * phasor(work.ramp[b] * work.turn[user])
+    for user in range(users):
+        for other in range(users):
+            put(work.gram_inverse[user], other, dot(work.turned[other], work.turned[user]))
+        put(work.gram_inverse[user], user, complex(symbols * (1 + 1e-12)))
+    invert(work.gram_inverse, users)
+    for symbol in range(symbols):
+        whole += at(work.covariance[symbol], symbol).real
+    leftover = whole
+    for user in range(users):
+        combine(work.dual[user], work.gram_inverse[user], work.turned, users)
+        combine(work.dual_heard[user], work.dual[user], work.covariance, symbols)
+        leftover -= dot(work.turned[user], work.dual_heard[user]).real
+    return max(leftover, 1e-13 * whole)
+
+
+@kernel
+def _remove_pilots(work: Carriers, vector: Rows) -> None:
+    for user in range(len(work.turn)):
+        add_scaled(vector, work.turned[user], -dot(work.dual[user], vector))
+
+
+@inline
+def _linearise(work: Carriers, prior: float) -> None:
+    """The gradient and the inverse Hessian of variable projection, in Kaufman's approximation."""
+    for user in range(len(work.turn)):
+        for b in range(len(work.ramp)):
+            work.outward[user, b] = work.turned[user, b] * work.ramp[b]
+        _remove_pilots(work, work.outward[user])
+        pull = dot(work.outward[user], work.dual_heard[user]).real
+        put(work.gradient, user, complex(pull - prior * work.turn[user]))
+        for other in range(user + 1):
+            bend = dot(work.outward[user], work.outward[other]) * dot(work.dual[other], work.dual_heard[user])
+            value = complex(bend.real + prior * (other == user))
+            put(work.hessian[user], other, value)
+            put(work.hessian[other], user, value)
+    invert(work.hessian, len(work.turn))
+
+
+@inline
+def _is_coloured(work: Carriers, snapshots: int) -> bool:
+    """John's test: whether the energy outside the pilots is uneven, as a missed user's would be."""
+    count, heard, trace, squares = len(work.spare), work.vectors[0], 0.0, 0.0
+    _complete_basis(work, count)
+    for row in range(count):
+        combine(heard, work.spare[row], work.covariance, len(work.covariance))
+        _remove_pilots(work, heard)
+        trace += dot(work.spare[row], heard).real
+        squares += energy(heard)
+    return snapshots * (count * squares / trace**2 - 1) > count + COLOURED * math.sqrt(2)
+
+
+@inline
+def _scan(work: Carriers) -> tuple[int, float]:
+    """The user and turn whose pilots take up the most of the energy that is left."""
+    symbols, trial, heard = len(work.covariance), work.vectors[0], work.vectors[1]
+    best_user, best_turn, highest = 0, 0.0, 0.0
+    for user in range(len(work.turn)):
+        for index in range(TRIALS_PER_SYMBOL * symbols):
+            turn = math.tau * index / (TRIALS_PER_SYMBOL * symbols) - math.pi
+            for b in range(len(trial)):
+                trial[b] = work.pilots[user, b] * phasor(work.ramp[b] * turn)
+            _remove_pilots(work, trial)
+            combine(heard, trial, work.covariance, symbols)
+            taken = dot(trial, heard).real / (energy(trial) + 1e-3 * symbols)
+            taken *= 1 - 1e-3 * abs(turn)  # "dft" pilots turn into each other: prefer the nearest
+            if taken > highest:
+                best_user, best_turn, highest = user, turn, taken
+    return best_user, best_turn
+
+
+@kernel
+def _complete_basis(work: Carriers, count: int) -> None:
+    """Gram-Schmidt on vectors in general position, for orthonormal rows outside the pilots' span."""
+    for row in range(count):
+        vector = work.vectors[0]
+        clear(vector)
+        for symbol in range(len(work.covariance)):
+            put(vector, symbol, cmath.exp(1j * (row + 1) * symbol**3))
+        for _ in range(2):
+            _remove_pilots(work, vector)
+            for earlier in range(row):
+                add_scaled(vector, work.spare[earlier], -dot(work.spare[earlier], vector))
+        copy(work.spare[row], vector)
+        for b in range(len(vector)):
+            work.spare[row, b] *= 1 / math.sqrt(energy(vector))
+
+
+@inline
+def _hand_over(work: Carriers, demod: Demod, frame: Frame) -> None:
+    users = len(work.turn)
+    _complete_basis(work, demod.streams - users)
+    for stream in range(demod.streams):
+        source, weights = work.dual[stream] if stream < users else work.spare[stream - users], work.vectors[0]
+        for b in range(len(weights)):
+            weights[b] = conj(source[b])
+        for symbol in range(len(work.covariance)):
+            put(demod.combiner[symbol], stream, at(weights, symbol))
+    for user in range(users):
+        frame.frequency[user] = work.turn[user] / (len(demod.uncover) + demod.cyclic_prefix)
+        put(demod.derotation, user, -1j * frame.frequency[user])
+        for other in range(users):
+            frame.pilot_gram[user, other] = dot(work.turned[user], work.turned[other])
+            frame.pilot_cov[user, other] = at(work.gram_inverse[other], user)
