@@ -27,7 +27,7 @@ from rx_pipeline.stages.verdict import (
 
 STRONG_PATH = 25.0  # a gain's power over its variance: noise does not reach this
 AGREEMENT = 0.1  # samples between a delay and its prediction
-RESOLVED = 0.6  # between two paths, in units of one over the bandwidth
+RESOLVED = 0.7  # between two paths, in units of one over the bandwidth
 GRID_LOSS = 0.15  # the most of a pose's captured energy that its nearest cell can miss
 MOST_PEAKS = MOST_CANDIDATES - 3  # beside the delays' position, the last fix and the mirror image
 
@@ -154,17 +154,21 @@ def _try_start(locator: Locator, frame: Frame, user: int, start: Array) -> bool:
     adopt_fit(fit, frame, user, np.int64(0))
     frame.fixes.misfit[user] = misfit
     explained = misfit <= site.limits.misfit and penalty <= OUTSIDE_FROM
-    return explained and _is_overdetermined(fit, frame) and _is_unique(locator, site, pose)
+    return explained and _is_overdetermined(fit, frame, user) and _is_unique(locator, site, pose)
 
 
 @inline
-def _is_overdetermined(fit: Fit, frame: Frame) -> bool:
-    """Whether strong paths on every waveguide, two more than the pose needs, vouch for it."""
-    site, strong = frame.site, 0
+def _is_overdetermined(fit: Fit, frame: Frame, user: int) -> bool:
+    """Whether strong paths on every waveguide, two more than the pose needs, vouch for it.
+
+    Two large gains that cancel do not: such a pair imitates paths that lie elsewhere.
+    """
+    site, strong, summed = frame.site, 0, 0.0
     for guide in range(site.guides):
         before = strong
         for path in range(antenna_count(site, guide)):
+            summed += power(fit.gain[guide, path])
             strong += power(fit.gain[guide, path]) > STRONG_PATH * at(fit.gain_cov[guide, path], path).real
         if strong == before:
             return False
-    return strong >= site.unknowns + 2
+    return strong >= site.unknowns + 2 and summed < 2 * site.guides * frame.power[user]
