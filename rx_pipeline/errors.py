@@ -1,4 +1,4 @@
-"""The errors that a user's input can cause."""
+"""The errors that a user is told about in one line."""
 
 
 class BadInput(ValueError):
@@ -11,3 +11,12 @@ class Rejected(BadInput):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
         self.reason = reason
+
+
+class Failure(RuntimeError):
+    """Something outside the input went wrong, such as a port in use. The text names the cause."""
+
+
+def printable(text: str) -> str:
+    """Spells out control characters, so that a name cannot steer a terminal or forge a line."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -16,12 +16,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rx_pipeline.errors import Rejected
+from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.compile import bind
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.results import Estimate
 from rx_pipeline.stages import bpvi, clocks, demod, ep, frequency, joint, locate, omp, screen, track
 from rx_pipeline.stages.fit import make_fit
 from rx_pipeline.stages.search import make_grid
@@ -42,12 +42,14 @@ class Receiver:
     `most_passes` limits EP's iterations.
     """
 
-    def __init__(self, scenario: Scenario, threads: int | None = None, most_passes: int = MOST_PASSES) -> None:
+    def __init__(
+        self, scenario: Scenario, threads: int | None = None, most_passes: int = MOST_PASSES
+    ) -> None:
         self.scenario, self._most_passes = scenario, most_passes
         self._geometry = Geometry(scenario)
         self._demod = demod.make_demod(self._geometry)
         site = make_site(self._geometry, self._demod.noise_dimensions)
-        self._frame = frame = make_frame(site, waveform.pilot_matrix(scenario))
+        self.frame = frame = make_frame(site, waveform.pilot_matrix(scenario))
         self._workers = Workers(site, len(scenario.users), threads)
         self._tracks = track.make_tracks(len(scenario.users))
         self._summary = make_summary(frame, scenario.radio.sample_rate_hz)
@@ -66,7 +68,7 @@ class Receiver:
         self._bind_localizer()
         self._bind_finish()
         names = ["demod", "ep", "delays", "locate", *["joint"] * self._joint, *dict(self._finish), "track"]
-        self._stages = dict.fromkeys(names, 0.0)
+        self.stages = dict.fromkeys(names, 0.0)
 
     def process(self, samples: ArrayLike, time_s: float | None = None) -> Estimate:
         """Solves one frame of complex samples, (waveguides, samples), with or without its idle gap.
@@ -74,21 +76,28 @@ class Receiver:
         `time_s` is the frame's time, for the tracks: by default, one frame period after the last.
         Raises `BadInput` for samples of another shape, or that are not finite, or all zero.
         """
-        self._lap_ns, self._stage_us = perf_counter_ns(), self._stages.copy()
-        clipped = self._load(samples)
+        self.solve(samples)
+        return self.conclude(time_s)
+
+    def solve(self, samples: ArrayLike) -> None:
+        """The first half of `process`. It leaves the tracks alone, so a frame search may try any samples."""
+        self._lap_ns, self._stage_us = perf_counter_ns(), self.stages.copy()
+        self._clipped = self._load(samples)
         for call in self._demodulate:
             self._run("demod", call)
         self._iterate()
         for stage, call in self._finish:
             self._run(stage, call)
 
+    def conclude(self, time_s: float | None) -> Estimate:
+        """The second half of `process`."""
         if time_s is None:
             time_s = self._time_s + 1 / self.scenario.radio.frame_rate_hz
         self._tracks.elapsed_s[0], self._time_s = time_s - self._time_s, time_s
         self._follow()
         self._summarise()
         arrays = self._run("track", self._copy_arrays)
-        return Estimate(self.scenario, *arrays, self._frame.noise_var.item(), clipped, self._stage_us)
+        return Estimate(self.scenario, *arrays, self.frame.noise_var.item(), self._clipped, self._stage_us)
 
     def _iterate(self) -> None:
         """EP's loop around the delay stage and the localizer."""
@@ -119,8 +128,8 @@ class Receiver:
 
     def reset(self) -> None:
         """Forgets earlier frames: the tracks, and where each search starts."""
-        self._frame.fixes.status[:] = ABSENT
-        self._frame.fixes.pose[:] = 0
+        self.frame.fixes.status[:] = ABSENT
+        self.frame.fixes.pose[:] = 0
         self._tracks.alive[:] = False
 
     def _load(self, samples: ArrayLike) -> int:
@@ -145,23 +154,27 @@ class Receiver:
         return summary.table.copy(), summary.channel.copy(), summary.delay_s.copy(), summary.gain.copy()
 
     def _bind_delays(self) -> None:
-        settings, frame, calls = self.scenario.receiver, self._frame, []
+        settings, frame, calls = self.scenario.receiver, self.frame, []
         for share in self._workers.shares:
             if settings.delays == "omp":
                 atoms = omp.make_omp(frame.site, self.scenario.radio.cyclic_prefix, settings.omp_atoms)
                 calls.append(bind(omp.estimate_delays, atoms, frame, *share))
             else:
-                calls.append(bind(bpvi.estimate_delays, bpvi.make_bpvi(frame.site, settings.refine), frame, *share))
+                calls.append(
+                    bind(bpvi.estimate_delays, bpvi.make_bpvi(frame.site, settings.refine), frame, *share)
+                )
         self._estimate_delays = self._workers.together(calls)
 
     def _bind_localizer(self) -> None:
-        settings, frame, workers = self.scenario.receiver, self._frame, self._workers
+        settings, frame, workers = self.scenario.receiver, self.frame, self._workers
         grid = make_grid(self._geometry, frame.site)
         locators = [locate.make_locator(frame, grid, settings) for _ in workers.shares]
 
         def each(function: Callable[..., None], *flags: bool) -> Call:
             shares = zip(locators, workers.shares, strict=True)
-            return workers.together([bind(function, locator, frame, *share, *flags) for locator, share in shares])
+            return workers.together(
+                [bind(function, locator, frame, *share, *flags) for locator, share in shares]
+            )
 
         self._locate = each(locate.locate, False) if settings.refine else each(locate.locate_by_delays)
         self._joint = settings.refine and self._coupled
@@ -172,7 +185,7 @@ class Receiver:
             self._settle_together = bind(joint.refine_together, fit, frame, True)
 
     def _bind_finish(self) -> None:
-        scenario, frame = self.scenario, self._frame
+        scenario, frame = self.scenario, self.frame
         self._finish: list[tuple[str, Call]] = []
         if scenario.receiver.clock == "free":
             turn = math.tau * waveform.frequency_range_hz(scenario) / scenario.radio.sample_rate_hz

@@ -61,7 +61,9 @@ class Geometry:
     def delay_gradient_s_m(self, position_m: Array) -> Array:
         """∂delay/∂(x, y): (..., antennas, 2)."""
         distance_m = self._distance_m(self.with_height(position_m))
-        return np.asarray((position_m[..., None, :] - self.antenna_m[:, :2]) / (distance_m[..., None] * LIGHT_M_S))
+        return np.asarray(
+            (position_m[..., None, :] - self.antenna_m[:, :2]) / (distance_m[..., None] * LIGHT_M_S)
+        )
 
     def _distance_m(self, point_m: Array) -> Array:
         squared = sum((point_m[..., axis, None] - self.antenna_m[:, axis]) ** 2 for axis in range(3))

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from rx_pipeline.errors import BadInput
+from rx_pipeline.errors import BadInput, printable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -36,7 +36,9 @@ def decode_text(data: bytes, most_bytes: int, origin: str) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise BadInput(f"{origin}: line {line} is not {encoding.upper()} text; save the file as UTF-8") from None
+        raise BadInput(
+            f"{origin}: line {line} is not {encoding.upper()} text; save the file as UTF-8"
+        ) from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -68,8 +70,3 @@ def explain(error: ValidationError, known_keys: Collection[str] = ()) -> str:
         return f"{key}: missing; add it"
     wanted = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
     return f"{key or 'the file'}: {wanted[0].lower()}{wanted[1:]} (found {problem['input']!r:.60})"
-
-
-def printable(text: str) -> str:
-    """Spells out control characters, so that a name cannot steer a terminal or forge a line."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

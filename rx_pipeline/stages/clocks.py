@@ -1,17 +1,15 @@
 """What the users' clocks have in common, and which of them are out of range."""
 
-from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.stages.state import ABSENT, CLOCK, OK, Frame
 
 
-@kernel
-def common_offset(frame: Frame) -> tuple[float, float]:
-    """The weighted mean of the time offsets and its precision: from the good fixes, if there are any."""
-    fixes, summed, precision, any_good = frame.fixes, 0.0, 0.0, False
-    for status in fixes.status:
-        any_good |= status == OK
+@inline
+def _common_offset(frame: Frame) -> tuple[float, float]:
+    """The weighted mean of the good fixes' time offsets, and its precision."""
+    fixes, summed, precision = frame.fixes, 0.0, 0.0
     for user in range(len(fixes.status)):
-        if fixes.status[user] == OK or (fixes.status[user] != ABSENT and not any_good):
+        if fixes.status[user] == OK:
             summed += fixes.pose[user, 2] / fixes.cov[user, 2, 2]
             precision += 1 / fixes.cov[user, 2, 2]
     return (summed / precision if precision else 0.0), precision
@@ -20,7 +18,7 @@ def common_offset(frame: Frame) -> tuple[float, float]:
 @kernel
 def share_clock(frame: Frame) -> None:
     """Conditions each good fix on all users having one time offset."""
-    offset, precision = common_offset(frame)
+    offset, precision = _common_offset(frame)
     for user in range(len(frame.fixes.status)):
         if frame.fixes.status[user] == OK:
             pose, cov = frame.fixes.pose[user], frame.fixes.cov[user]

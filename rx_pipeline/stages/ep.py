@@ -103,7 +103,9 @@ def _update_prior(ep: Ep, frame: Frame, user: int) -> None:
     for guide in range(site.guides):
         denoised, message = fixes.channel[user, guide], frame.extrinsic.channel[user, guide]
         for b in range(len(message)):
-            ep.prior[user, guide, b] = (denoised[b] * site.occupied[b] - message[b] * share) * (1 / (1 - share))
+            ep.prior[user, guide, b] = (denoised[b] * site.occupied[b] - message[b] * share) * (
+                1 / (1 - share)
+            )
 
 
 @kernel

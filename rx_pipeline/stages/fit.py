@@ -120,7 +120,9 @@ def _plan_step(site: Site, fit: Fit) -> tuple[float, float]:
     for slot in range(len(fit.pose)):
         squared = 0.0
         for axis in range(site.unknowns):
-            squared += power(at(fit.step, slot * site.unknowns + axis)) * (site.samples_per_m**2 if axis < 2 else 1)
+            squared += power(at(fit.step, slot * site.unknowns + axis)) * (
+                site.samples_per_m**2 if axis < 2 else 1
+            )
         longest = max(longest, squared)
     return dot(fit.step, fit.gradient).real / 2, math.sqrt(longest)
 
@@ -237,7 +239,9 @@ def _differentiate(site: Site, fit: Fit, guide: int) -> None:
                 add_scaled(shape, fit.atoms[path], fit.gain[guide, path] * fit.delay_gradient[path, axis])
             for b in range(len(shape)):
                 shape[b] *= site.slope[b]
-            put(fit.gradient, parameter, at(fit.gradient, parameter) + 2 * dot(shape, fit.weighted[slot]).real)
+            put(
+                fit.gradient, parameter, at(fit.gradient, parameter) + 2 * dot(shape, fit.weighted[slot]).real
+            )
 
 
 @kernel
@@ -251,7 +255,9 @@ def _add_information(site: Site, fit: Fit, first_user: int, guide: int) -> None:
                 for path in range(slot * count, (slot + 1) * count):
                     put(cross[path], column, dot(fit.atoms[path], fit.shapes[column]) * weight)
                 for row in range(max(slot * each, column), (slot + 1) * each):
-                    overlap = at(fit.shape_gram[row], column) + dot(fit.shapes[row], fit.shapes[column]) * weight
+                    overlap = (
+                        at(fit.shape_gram[row], column) + dot(fit.shapes[row], fit.shapes[column]) * weight
+                    )
                     put(fit.shape_gram[row], column, overlap)
                     put(fit.shape_gram[column], row, overlap.conjugate())
     for path in range(slots * count):

@@ -133,7 +133,10 @@ def _search(locator: Locator, frame: Frame, user: int) -> None:
     peaks = scan_area(locator.search, frame, user)
     for peaks_left in range(peaks, max(peaks - MOST_PEAKS, 0), -1):
         captured = take_peak(locator.search, peaks_left, start) / variance
-        if captured < (whole - frame.fixes.misfit[user]) * (1 - GRID_LOSS) - OUTSIDE_FROM and peaks_left < peaks:
+        if (
+            captured < (whole - frame.fixes.misfit[user]) * (1 - GRID_LOSS) - OUTSIDE_FROM
+            and peaks_left < peaks
+        ):
             break  # no peak from here on can catch up with the best pose
         if _try_start(locator, frame, user, start):
             return

@@ -14,8 +14,9 @@ REJECTIONS = {
 }
 LEAST_PILE = 4  # equal peaks that show a rail; noise does not repeat its peak this often
 # A float32's magnitude sorts as its bits do, and integer comparisons vectorise whatever the value.
-_INFINITY, _LARGEST, _INT16_RAIL = np.array([np.inf, 1e30, 32767], np.float32).view(np.int32).tolist()
-_MAGNITUDE = 0x7FFFFFFF
+_LEVELS = np.array([np.inf, 1e30, 32767, 127, 1], np.float32)
+_INFINITY, _LARGEST, _INT16_RAIL, _INT8_RAIL, _ONE = _LEVELS.view(np.int32).tolist()
+_MAGNITUDE, _FRACTION = 0x7FFFFFFF, 0x1FFFF  # the second is clear in every whole number under 128
 _RAIL_WIDTH = 512  # in last places: enough for +32767 to count with −32768
 
 
@@ -36,6 +37,8 @@ def screen(bits: Array) -> int:
         return TOO_LARGE
     if peak == 0:
         return ALL_ZERO
+    if _ONE <= peak < _INT8_RAIL and not peak & _FRACTION:
+        return 0  # a few quantisation steps: equal peaks are chance
     rail, pile = np.int32(peak - _RAIL_WIDTH), np.int32(0)
     for index in range(len(bits)):
         pile = np.int32(pile + (np.int32(bits[index] & _MAGNITUDE) >= rail))

@@ -100,7 +100,11 @@ def _step(work: Trilateration, frame: Frame, user: int) -> float:
         weight = 1 / frame.lines.delay_var[user, line]
         error = frame.lines.delay[user, line] - predicted[3]
         pull, work.worst_error[0] = weight * error, max(work.worst_error[0], abs(error))
-        east, north, late = east + pull * predicted[0], north + pull * predicted[1], late + pull * predicted[2]
+        east, north, late = (
+            east + pull * predicted[0],
+            north + pull * predicted[1],
+            late + pull * predicted[2],
+        )
         for row in range(3):
             for column in range(3):
                 information[row, column] += weight * predicted[row] * predicted[column]

@@ -1,49 +1,16 @@
 """What the receiver found in a frame."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rx_pipeline.fix import NO_FIX, Fix, parse_fix
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.stages import summary
 from rx_pipeline.stages.state import ABSENT, AMBIGUOUS, CLOCK, OK, OUTSIDE, UNEXPLAINED
 
 _REASONS = {UNEXPLAINED: "unexplained", AMBIGUOUS: "ambiguous", OUTSIDE: "outside", CLOCK: "clock"}
-_NO_FIX = {"status": "absent", "x_m": None, "y_m": None, "cov_m2": None, "snr_db": None}
-
-
-class Track(NamedTuple):
-    """A user's smoothed state. Covariances are [xx, xy, yy]."""
-
-    x_m: float
-    y_m: float
-    vx_m_s: float
-    vy_m_s: float
-    cov_m2: list[float]
-    velocity_cov_m2_s2: list[float]
-
-
-class Fix(NamedTuple):
-    """One user in one frame: an entry of a `pos` message. What was not measured is None."""
-
-    id: str
-    status: Literal["ok", "degraded", "absent"]
-    x_m: float | None
-    y_m: float | None
-    cov_m2: list[float] | None
-    snr_db: float | None
-    reason: Literal["unexplained", "ambiguous", "outside", "clock"] | None = None
-    time_offset_s: float | None = None
-    frequency_offset_hz: float | None = None
-    track: Track | None = None
-
-
-def parse_fix(entry: dict[str, Any]) -> Fix:
-    known = {key: entry[key] for key in Fix._fields if key in entry}
-    if track := entry.get("track"):
-        known["track"] = Track(*(track[key] for key in Track._fields))
-    return Fix(**known)
 
 
 class Estimate(NamedTuple):
@@ -80,9 +47,16 @@ class Estimate(NamedTuple):
         for user, row in zip(self.scenario.users, self.table.tolist(), strict=True):
             status, x, y, xx, xy, yy, snr_db, offset_s, offset_hz, _, tracked, *track = row
             if status == ABSENT:
-                entry: dict[str, Any] = {"id": user.id, **_NO_FIX}
+                entry: dict[str, Any] = {"id": user.id, **NO_FIX}
             else:
-                entry = {"id": user.id, "status": "ok", "x_m": x, "y_m": y, "cov_m2": [xx, xy, yy], "snr_db": snr_db}
+                entry = {
+                    "id": user.id,
+                    "status": "ok",
+                    "x_m": x,
+                    "y_m": y,
+                    "cov_m2": [xx, xy, yy],
+                    "snr_db": snr_db,
+                }
                 if status != OK:
                     entry["status"], entry["reason"] = "degraded", _REASONS[int(status)]
                 if timed:

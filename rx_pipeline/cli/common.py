@@ -1,0 +1,133 @@
+"""What all commands share: errors as one line, exit codes, signals, progress and common options."""
+
+import logging
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from threading import Event, Thread
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+
+import typer
+
+from rx_pipeline.errors import BadInput, Failure, printable
+
+if TYPE_CHECKING:
+    from rx_pipeline.model.scenario import Scenario
+    from rx_pipeline.receiver import Receiver
+
+log = logging.getLogger(__name__)
+ScenarioOption = Annotated[
+    str, typer.Option(metavar="FILE|NAME", help="A scenario file, or a built-in one's name.")
+]
+KeysOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FOLDER", help="This party's folder from `rx-pipeline keys`: turns CURVE on."),
+]
+
+
+class _OneLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        return f"{Path(sys.argv[0]).name}: {level}{printable(record.getMessage())}"
+
+
+def make_app(help_text: str) -> typer.Typer:
+    return typer.Typer(
+        help=help_text, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    )
+
+
+def run_app(app: typer.Typer) -> NoReturn:
+    # No call is large enough to gain from BLAS threads, and under a CPU quota they stall each other.
+    for library in "OPENBLAS", "MKL", "OMP":
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine())
+    logging.basicConfig(handlers=[handler])
+    for package in "rx_pipeline", "sim_source":
+        logging.getLogger(package).setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are cleaned up, as on Ctrl-C
+    try:
+        app()
+    except BadInput as error:
+        log.error("%s", error)
+        sys.exit(2)
+    except (Failure, OSError) as error:
+        log.error("%s", error)
+        sys.exit(1)
+    except SystemExit as end:
+        if end.code != 130:  # typer's code for an interrupt
+            raise
+        log.error("interrupted")
+        os._exit(1)  # a compilation may still be running
+    sys.exit(0)
+
+
+def stop_on_signal() -> Event:
+    """For commands that run until they are told to stop, which is then no failure."""
+    stop = Event()
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, lambda *_: stop.set())
+    return stop
+
+
+@contextmanager
+def quiet_broken_pipe() -> Iterator[None]:
+    """A reader that has had enough, as `head` has, is no error."""
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def build_receiver(scenario: "Scenario", stop: Event | None = None) -> "Receiver":
+    """Compiles in a thread: LLVM would keep the main one from its signals for seconds."""
+    from rx_pipeline.receiver import Receiver
+
+    outcome: list[Any] = []
+
+    def build() -> None:
+        try:
+            outcome.append(Receiver(scenario))
+        except Exception as error:
+            outcome.append(error)
+
+    thread = Thread(target=build, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        thread.join(0.05)
+        if stop and stop.is_set():
+            os._exit(0)
+    if not isinstance(outcome[0], Receiver):
+        raise outcome[0]
+    return outcome[0]
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and otherwise a line every few seconds."""
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console, logged_s = Console(stderr=True), time.monotonic()
+    with Progress(
+        console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    ) as bar:
+        task, done = bar.add_task(label, total=total), 0
+
+        def advance(count: int) -> None:
+            nonlocal done, logged_s
+            done += count
+            bar.update(task, completed=done)
+            if not console.is_terminal and time.monotonic() - logged_s > 5:
+                logged_s = time.monotonic()
+                log.info("%s: %d %%", label, 100 * done // total)
+
+        yield advance

@@ -1,0 +1,22 @@
+"""`rx-pipeline`. Each command imports what it needs when it runs, so that all start quickly."""
+
+from rx_pipeline.cli import bench, calibrate, demo, keys, plan, replay, run, subscribe, view
+from rx_pipeline.cli.common import make_app, run_app
+
+app = make_app("Locates OFDM users from the samples of pinching-antenna waveguides.")
+for command in (
+    demo.demo,
+    run.run,
+    replay.replay,
+    subscribe.subscribe,
+    view.view,
+    bench.bench,
+    plan.plan,
+    calibrate.calibrate,
+    keys.keys,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    run_app(app)

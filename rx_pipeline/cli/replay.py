@@ -1,0 +1,62 @@
+"""`rx-pipeline replay`."""
+
+import json
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rx_pipeline.cli.common import ScenarioOption, build_receiver, progress, quiet_broken_pipe
+from rx_pipeline.errors import BadInput, Rejected
+
+RecordingArgument = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="RECORDING...", help="SigMF, .cf32 or .ci16: one with all waveguides, or one for each."
+    ),
+]
+
+
+def replay(
+    paths: RecordingArgument,
+    scenario: ScenarioOption,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.jsonl", help="Instead of standard output.")
+    ] = None,
+    csi: Annotated[Path | None, typer.Option(metavar="FILE.npy", help="Also write the channels.")] = None,
+) -> None:
+    """Solve a recording's frames, and write each one's pos message as a line of JSON."""
+    import numpy as np
+
+    from rx_pipeline.model.loading import load_scenario, scenario_path
+    from rx_pipeline.stream import replay as frames
+    from rx_pipeline.stream.messages import Header, pos_body, unsolved_body
+    from rx_pipeline.stream.output import GrowingArray, replacing
+    from rx_pipeline.stream.recording import Recording
+
+    site = load_scenario(scenario)
+    shape = len(site.users), len(site.waveguides), site.radio.subcarriers
+    with quiet_broken_pipe(), ExitStack() as files:
+        recording = Recording(paths, site, files)
+        taken = [path.resolve() for path in (*recording.paths, scenario_path(scenario))]
+        for path in filter(None, (out, csi)):
+            if path.resolve() in taken:
+                raise BadInput(f"{path} is already an input or an output; choose another name")
+            taken.append(path.resolve())
+        lines = files.enter_context(replacing(out, "w")) if out else sys.stdout
+        channels = GrowingArray(files.enter_context(replacing(csi, "wb")), shape) if csi else None
+        receiver = build_receiver(site)
+        advance = files.enter_context(progress("replay", recording.samples))
+        for seq, t_ns, result in frames.replay(recording, receiver, advance):
+            header = Header(paths[0].stem, seq, t_ns)
+            if isinstance(result, Rejected):
+                body, channel = unsolved_body(header, site, result.reason), np.zeros(shape, np.complex64)
+            else:
+                body, channel = pos_body(header, result), result.channel
+            lines.write(json.dumps(body, allow_nan=False) + "\n")
+            if channels:
+                channels.append(channel)
+        if channels:
+            channels.finish()

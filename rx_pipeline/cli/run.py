@@ -1,0 +1,55 @@
+"""`rx-pipeline run`."""
+
+import logging
+from typing import Annotated, Literal
+
+import typer
+
+from rx_pipeline.cli.common import KeysOption, ScenarioOption, build_receiver, stop_on_signal
+from rx_pipeline.stream.addresses import RESULTS, SOURCE
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    scenario: ScenarioOption,
+    source: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where the samples come from.")] = SOURCE,
+    publish: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where subscribers connect.")] = RESULTS,
+    wire_format: Annotated[
+        Literal["msgpack", "raw", "gr-tags"],
+        typer.Option("--format", help="raw and gr-tags are GNU Radio's."),
+    ] = "msgpack",
+    socket: Annotated[Literal["sub", "pull"], typer.Option(help="pull is for a PUSH source.")] = "sub",
+    max_backlog: Annotated[
+        int, typer.Option(min=1, max=100_000, help="Frames that may wait; older are shed.")
+    ] = 64,
+    metrics: Annotated[
+        str | None, typer.Option(metavar="[HOST:]PORT", help="Serve /metrics and /health.")
+    ] = None,
+    keys: KeysOption = None,
+) -> None:
+    """Solve a source's frames, and publish pos, csi and stats."""
+    stop = stop_on_signal()
+    from rx_pipeline.model.loading import load_scenario
+    from rx_pipeline.stream.service import Service
+    from rx_pipeline.stream.sockets import Inlet, Outlet
+
+    site = load_scenario(scenario)
+    guides = len(site.waveguides)
+    topics = [] if socket == "pull" else [b"iq" if wire_format == "msgpack" else b""]
+    source_keys = keys if wire_format == "msgpack" else None
+    if keys and not source_keys:
+        log.warning("GNU Radio's sinks have no CURVE, so the keys protect only what is published")
+    with Outlet(publish, keys, 2048 + 8 * guides * len(site.users) * site.radio.subcarriers) as outlet:
+        if metrics:
+            from rx_pipeline.stream.metrics import Metrics
+
+            watcher = Metrics(metrics)
+        receiver = build_receiver(site, stop)
+        message_bytes = 8 * guides * site.frame_samples if wire_format == "msgpack" else 2**16
+        with Inlet(source, topics, source_keys, "source", message_bytes) as inlet:
+            service = Service(receiver, inlet, outlet, wire_format, max_backlog)
+            if metrics:
+                watcher.service = service
+            log.info("ready: %s from %s, publishing on %s", site.name, source, outlet.endpoint)
+            service.run(stop)

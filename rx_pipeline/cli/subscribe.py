@@ -1,0 +1,124 @@
+"""`rx-pipeline subscribe`."""
+
+import base64
+import csv
+import json
+import logging
+import sys
+from collections.abc import Iterator
+from threading import Event
+from typing import Annotated, Any, Literal
+
+import typer
+
+from rx_pipeline.cli.common import KeysOption, quiet_broken_pipe, stop_on_signal
+from rx_pipeline.errors import BadInput
+from rx_pipeline.stream.addresses import RESULTS
+
+log = logging.getLogger(__name__)
+Body = dict[str, Any]
+CSV_COLUMNS = (
+    "site,stream,seq,t_ns,user,status,reason,x_m,y_m,cov_xx_m2,cov_xy_m2,cov_yy_m2,snr_db,"
+    "time_offset_s,frequency_offset_hz,track_x_m,track_y_m,track_vx_m_s,track_vy_m_s"
+)
+
+
+def subscribe(
+    endpoints: Annotated[
+        list[str] | None, typer.Argument(metavar="[ENDPOINT]...", show_default=RESULTS)
+    ] = None,
+    topic: Annotated[Literal["pos", "csi", "stats", "layout", "truth"], typer.Option()] = "pos",
+    as_json: Annotated[bool, typer.Option("--json", help="Every message, as a line of JSON.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Every user of every pos message, as a row.")] = False,
+    user: Annotated[list[str] | None, typer.Option(metavar="ID", help="Only this user; repeatable.")] = None,
+    count: Annotated[int | None, typer.Option(min=1, help="Stop after this many messages.")] = None,
+    keys: KeysOption = None,
+) -> None:
+    """Show what one or more receivers publish. Topics other than pos are always JSON, with bytes in base64."""
+    stop = stop_on_signal()
+    from rx_pipeline.stream.subscriber import bodies
+
+    if as_csv and (as_json or topic != "pos"):
+        raise BadInput("--csv is for the topic pos, and does not go with --json")
+    if user and topic in ("stats", "layout"):
+        raise BadInput(f"--user does not go with the topic {topic}, which lists no users")
+    messages = _selected(bodies(endpoints or [], topic, keys), user or [], count, stop)
+    with quiet_broken_pipe():
+        if as_csv:
+            _write_csv(messages)
+        elif as_json or topic != "pos":
+            for body in filter(None, messages):
+                print(json.dumps(body, default=_as_text), flush=True)
+        else:
+            _show(messages)
+
+
+def _selected(
+    messages: Iterator[Body | None], ids: list[str], count: int | None, stop: Event
+) -> Iterator[Body | None]:
+    warned = set()
+    for body in messages:
+        if stop.is_set():
+            return
+        if body and ids:
+            known = [user["id"] for user in body["users"]]
+            kept = [index for index, name in enumerate(known) if name in ids]
+            if not kept:
+                if (site := body.get("site")) not in warned:
+                    log.warning(
+                        "%s has no user %s; it has %s",
+                        site or "the source",
+                        " or ".join(ids),
+                        ", ".join(known),
+                    )
+                warned.add(site)
+                continue
+            body["users"] = [body["users"][index] for index in kept]
+            if "h" in body:
+                size, body["shape"][0] = len(body["h"]) // len(known), len(kept)
+                body["h"] = b"".join(body["h"][index * size : (index + 1) * size] for index in kept)
+        yield body
+        if body and count and not (count := count - 1):
+            return
+
+
+def _as_text(value: Any) -> str:
+    return base64.b64encode(value).decode() if isinstance(value, bytes) else str(value)
+
+
+def _write_csv(messages: Iterator[Body | None]) -> None:
+    from rx_pipeline.stream.output import csv_text
+    from rx_pipeline.stream.subscriber import parse_positions
+
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    print(CSV_COLUMNS, flush=True)
+    for frame in map(parse_positions, filter(None, messages)):
+        for fix in frame.users:
+            row = [
+                frame.site,
+                frame.stream,
+                frame.seq,
+                frame.t_ns,
+                fix.id,
+                fix.status,
+                fix.reason,
+                fix.x_m,
+                fix.y_m,
+            ]
+            row += [*(fix.cov_m2 or [None] * 3), fix.snr_db, fix.time_offset_s, fix.frequency_offset_hz]
+            row += fix.track[:4] if fix.track else [None] * 4
+            writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in row)
+        sys.stdout.flush()
+
+
+def _show(messages: Iterator[Body | None]) -> None:
+    from rx_pipeline.cli.display import showing
+    from rx_pipeline.stream.subscriber import parse_positions
+
+    with showing() as display:
+        for body in messages:
+            if body:
+                display.update(parse_positions(body))
+            if display.due:
+                display.draw()
+        display.draw()

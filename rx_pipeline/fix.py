@@ -1,0 +1,38 @@
+"""One user in one frame, as the receiver and its subscribers see it."""
+
+from typing import Any, Literal, NamedTuple
+
+NO_FIX = {"status": "absent", "x_m": None, "y_m": None, "cov_m2": None, "snr_db": None}
+
+
+class Track(NamedTuple):
+    """A user's smoothed state. Covariances are [xx, xy, yy]."""
+
+    x_m: float
+    y_m: float
+    vx_m_s: float
+    vy_m_s: float
+    cov_m2: list[float]
+    velocity_cov_m2_s2: list[float]
+
+
+class Fix(NamedTuple):
+    """One user in one frame: an entry of a `pos` message. What was not measured is None."""
+
+    id: str
+    status: Literal["ok", "degraded", "absent"]
+    x_m: float | None
+    y_m: float | None
+    cov_m2: list[float] | None
+    snr_db: float | None
+    reason: Literal["unexplained", "ambiguous", "outside", "clock"] | None = None
+    time_offset_s: float | None = None
+    frequency_offset_hz: float | None = None
+    track: Track | None = None
+
+
+def parse_fix(entry: dict[str, Any]) -> Fix:
+    known = {key: entry[key] for key in Fix._fields if key in entry}
+    if track := entry.get("track"):
+        known["track"] = Track(*(track[key] for key in Track._fields))
+    return Fix(**known)

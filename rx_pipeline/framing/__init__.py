@@ -1,0 +1,1 @@
+"""Finds the frames in an unbroken stream of samples."""

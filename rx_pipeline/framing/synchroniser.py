@@ -1,0 +1,193 @@
+"""`framing = "search"`: a state machine that finds the frames, and follows them.
+
+    searching ── the detector proposes starts, and the receiver confirms one ──▶ locked
+        ▲──────── samples lost, a frame broken, or no user where expected ────────┘
+
+The receiver fits a time offset anyway, so while locked its fixes steer the timing at no further cost.
+Every step waits for a fixed stretch of samples, so results do not depend on how the stream is cut.
+"""
+
+from time import perf_counter_ns
+from typing import NamedTuple
+
+from rx_pipeline.counts import Counts
+from rx_pipeline.errors import Rejected
+from rx_pipeline.estimate import Estimate
+from rx_pipeline.framing.cutter import Outcome
+from rx_pipeline.framing.detector import EARLY_SAMPLES, Detector
+from rx_pipeline.framing.queue import Run, SampleQueue
+from rx_pipeline.receiver import Receiver
+from rx_pipeline.stages.state import ABSENT, CLOCK, OK
+
+NOISE_JUMP = 3.0  # a frame with samples missing has this much more "noise" than the last, and less SNR
+MOST_BROKEN = 2  # frames in a row; after that, the noise has really risen
+MOST_SILENT = 2  # frames in a row that are taken for silence, not for a lost lock
+STEERING = 0.5  # the share of a timing error that is corrected at once
+CLOCK_ERROR, TIMING_ERROR = 50e-6, 0.5  # what the period's estimate expects: relative, and in samples
+
+
+class Reading(NamedTuple):
+    """How well a start fits. The greater of two fits better."""
+
+    good: int  # users whose paths explain their channels
+    snr: float
+    present: int
+    noise_var: float
+    offset: float  # samples by which the frame began later
+
+
+class Synchroniser:
+    def __init__(self, receiver: Receiver, counts: Counts) -> None:
+        scenario = receiver.scenario
+        self.queue = SampleQueue()
+        self.unlocked: str | None = "no frame has been found yet"  # why, or None while locked
+        self._receiver, self._counts = receiver, counts
+        self._nominal, self._length = scenario.frame_samples, scenario.pilot_samples
+        self._reach = receiver.frame.site.offset_range
+        self._detector = Detector(scenario, self._reach)
+        self._period = float(self._nominal)
+        self._search_from = 0
+        self._seq, self._start = 0, 0.0  # of the next frame
+        self._anchor: tuple[int, float] | None = None  # the same at the last lock
+        self._confirmed = False  # whether a search has just vouched for `_start`
+        self._last: Reading | None = None
+        self._broken = self._silent = self._began_ns = self._t_ns = 0
+
+    @property
+    def next_start(self) -> int:
+        return self._search_from if self.unlocked else round(self._start)
+
+    def next(self) -> Outcome | None:
+        """Solves the next frame, or returns None if more samples are needed."""
+        self._began_ns = perf_counter_ns()
+        while True:
+            self.queue.drop_before(self.next_start - self._nominal)
+            step = self._search() if self.unlocked else self._follow()
+            if step is not True:
+                return step or None
+
+    def shed(self, most_frames: int) -> None:
+        """Skips the oldest whole frames, so that no more than `most_frames` wait. The lock holds."""
+        waiting = self.queue.end - self.next_start - (self._detector.window_samples if self.unlocked else 0)
+        if (skipped := int(waiting / self._period) - most_frames) > 0:
+            self._search_from += round(skipped * self._period)
+            self._confirmed = False
+            if self._anchor:
+                self._counts.shed += skipped
+                self._seq, self._start = self._seq + skipped, self._start + skipped * self._period
+            self.queue.drop_before(self.next_start - self._nominal)
+
+    def _search(self) -> bool:
+        """Looks through one frame period. Like `_follow`, it returns whether there is more to do."""
+        run = self.queue.run_at(self._search_from)
+        begin = self._search_from = max(self._search_from, run.first)
+        length = min(self._detector.window_samples, run.end - begin)
+        if length < self._detector.window_samples and not run.closed:
+            return False
+        if length < self._length:
+            self._search_from = max(begin, run.end)
+            return run.end < self.queue.end
+        best: tuple[Reading, float] | None = None
+        for start in self._detector.starts(self.queue.window(begin, length)[0]):
+            trial = self._try(begin + start, run)
+            if trial and (best is None or trial > best):
+                best = trial
+                if trial[0].good == trial[0].present:
+                    break
+        if best is None:
+            self._search_from += self._nominal
+            self.unlocked = "no frame in the samples; check the signal and the scenario's radio and pilots"
+        else:
+            self._lock(best[1], begin)
+        return True
+
+    def _try(self, start: int, run: Run) -> tuple[Reading, float] | None:
+        """Solves a frame at a proposed start, and again where the fixes say that it began."""
+        for _ in range(3):
+            start = max(run.first, min(start, run.end - self._length))
+            try:
+                reading = self._read(start)
+            except Rejected:
+                return None
+            found = start + reading.offset
+            if abs(reading.offset) < 1:
+                break
+            start = round(found)
+        return (reading, found) if reading.present else None
+
+    def _lock(self, start: float, begin: int) -> None:
+        if start - self._period >= begin - EARLY_SAMPLES:
+            start -= self._period
+        elif start < begin - max(EARLY_SAMPLES, self._reach if self._anchor else 0):
+            start += self._period
+        if self._anchor:
+            missed = max(0, round((start - self._start) / self._period))
+            self._seq, self._counts.lost = self._seq + missed, self._counts.lost + missed
+        if not self._anchor or abs(start - self._start) > self._reach / 2:
+            self._anchor = self._seq, start
+        self._start, self._confirmed, self.unlocked = start, True, None
+
+    def _follow(self) -> Outcome | bool:
+        expected = round(self._start)
+        run = self.queue.run_at(expected + self._reach)
+        if run.end < expected + self._length and not run.closed:
+            return False
+        start = max(run.first, min(expected, run.end - self._length))
+        if abs(start - expected) > self._reach or start + self._length > run.end:
+            if run.first <= expected and run.end == self.queue.end:
+                return False
+            return self._unlock("samples were lost", run.first if run.first > expected else run.end)
+        confirmed, self._confirmed = self._confirmed, False
+        try:
+            reading = self._read(start)
+        except Rejected as error:
+            return self._advance(error, 0)
+        if self._is_broken(reading):
+            self._broken += 1
+            self._unlock("a frame was broken; samples were probably lost", start + self._nominal // 2)
+            return self._advance(Rejected("broken", "samples seem to be missing from it"), 0)
+        self._silent = 0 if reading.present else self._silent + 1
+        trusted = reading.good and abs(reading.offset) < 0.75 * self._reach
+        if not (confirmed or trusted or 0 < self._silent <= MOST_SILENT):
+            return self._unlock("no user is where a frame was expected", start - self._nominal // 2)
+        self._last, self._broken = reading, 0
+        estimate = self._receiver.conclude(start / self._receiver.scenario.radio.sample_rate_hz)
+        elapsed_us = (perf_counter_ns() - self._began_ns) / 1000
+        estimate.stage_us["framing"] = elapsed_us - sum(estimate.stage_us.values())
+        return self._advance(estimate, start + reading.offset - self._start if reading.good else 0)
+
+    def _read(self, start: int) -> Reading:
+        samples, self._t_ns = self.queue.window(start, self._length)
+        self._receiver.solve(samples)
+        frame = self._receiver.frame
+        users = list(zip(frame.fixes.status.tolist(), frame.fixes.pose[:, 2].tolist(), strict=True))
+        heard = [offset for status, offset in users if status != ABSENT]
+        good = [offset for status, offset in users if status == OK]
+        # A clock out of range steers only if no other does: then it is the start that is wrong.
+        steering = good or [offset for status, offset in users if status == CLOCK] or [0.0]
+        noise_var = frame.noise_var.item()
+        snr = sum(frame.power.tolist()) / noise_var
+        return Reading(len(good), snr, len(heard), noise_var, sum(steering) / len(steering))
+
+    def _is_broken(self, reading: Reading) -> bool:
+        if self._last is None or self._broken == MOST_BROKEN:
+            return False
+        return (
+            reading.noise_var > NOISE_JUMP * self._last.noise_var
+            and reading.snr * NOISE_JUMP < self._last.snr
+        )
+
+    def _unlock(self, why: str, search_from: int) -> bool:
+        self.unlocked, self._search_from = why, search_from
+        return True
+
+    def _advance(self, result: Estimate | Rejected, late: float) -> Outcome:
+        """Moves on to the next frame, given that this one came `late` by so many samples."""
+        self._start += STEERING * late
+        if self._anchor and late:  # the period since the lock, shrunk towards the nominal one at first
+            frames = self._seq - self._anchor[0]
+            drift = self._start - self._anchor[1] - frames * self._nominal
+            doubt = (TIMING_ERROR / (CLOCK_ERROR * self._nominal)) ** 2
+            self._period = self._nominal + drift * frames / (frames**2 + doubt)
+        self._seq, self._start = self._seq + 1, self._start + self._period
+        return Outcome(self._seq - 1, self._t_ns, result)

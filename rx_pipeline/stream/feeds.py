@@ -1,0 +1,176 @@
+"""From a source's messages to solved frames, with every frame accounted for."""
+
+import secrets
+import time
+from collections import deque
+from typing import Literal
+
+from rx_pipeline.counts import Counts
+from rx_pipeline.errors import Rejected
+from rx_pipeline.estimate import Estimate
+from rx_pipeline.framing.cutter import Cutter
+from rx_pipeline.framing.synchroniser import Synchroniser
+from rx_pipeline.receiver import Receiver
+from rx_pipeline.stream.gnuradio import Deinterleaver
+from rx_pipeline.stream.messages import Array, Body, Header, read_header, read_samples, unpack
+
+Format = Literal["msgpack", "raw", "gr-tags"]
+Solved = tuple[Header, Estimate]
+LONGEST_DAMAGED_JUMP = 2**20  # frames; a bad message's seq may be as bad as the rest of it
+
+
+def _read_iq(parts: list[bytes]) -> tuple[Header, Body] | None:
+    """None for another topic."""
+    if len(parts) != 2:
+        raise Rejected("parts", "a message has two parts, a topic and a body; is --format right?")
+    if parts[0] != b"iq":
+        return None
+    body = unpack(parts[1])
+    return read_header(body), body
+
+
+class Numbering:
+    """Follows a source's `stream` and `seq`."""
+
+    def __init__(self) -> None:
+        self._stream: str | None = None
+        self._last = self._last_good = -1
+        self._stale: int | None = None
+
+    def missed_before(self, header: Header) -> int | None:
+        """How many messages are missing before this good one, or None if it begins a new stream."""
+        stream, seq, _ = header
+        restarted = stream != self._stream
+        if seq <= self._last_good and not restarted:
+            # One old number is a stray copy. A count that goes on from it is a source that kept its name.
+            restarted, self._stale = seq - 1 == self._stale or seq == 0 < self._last_good, seq
+            if not restarted:
+                raise Rejected("order", f"seq {seq} came after {self._last_good}")
+        missed = None if restarted else max(seq - self._last - 1, 0)
+        self._stream, self._last, self._last_good, self._stale = stream, seq, seq, None
+        return missed
+
+    def missed_before_bad(self, header: Header) -> int:
+        if header.stream != self._stream or not 0 < header.seq - self._last < LONGEST_DAMAGED_JUMP:
+            return 0
+        missed, self._last = header.seq - self._last - 1, header.seq
+        return missed
+
+
+class FramedFeed:
+    """One frame in each `iq` message."""
+
+    unlocked = None
+
+    def __init__(self, receiver: Receiver, counts: Counts, most_frames: int) -> None:
+        scenario = receiver.scenario
+        self._receiver, self._counts, self._numbering = receiver, counts, Numbering()
+        self._guides, self._lengths = (
+            len(scenario.waveguides),
+            (scenario.pilot_samples, scenario.frame_samples),
+        )
+        self._period_s = 1 / scenario.radio.frame_rate_hz
+        self._waiting: deque[tuple[Header, Array, int]] = deque(maxlen=most_frames)
+        self._solving = 0  # which stream, by the count of streams
+
+    def add(self, parts: list[bytes]) -> None:
+        """Raises `Rejected` for a message that names no frame."""
+        if (message := _read_iq(parts)) is None:
+            return
+        (header, body), counts = message, self._counts
+        try:
+            samples = read_samples(body, self._guides)
+            if samples.shape[1] not in self._lengths:
+                raise Rejected(
+                    "shape", f"{samples.shape[1]} samples, and the scenario's frames have {self._lengths[1]}"
+                )
+        except Rejected as error:
+            counts.lost += self._numbering.missed_before_bad(header)
+            counts.reject(header.seq, error)
+            return
+        if (missed := self._numbering.missed_before(header)) is None:
+            counts.streams += 1
+        else:
+            counts.lost += missed
+        counts.shed += len(self._waiting) == self._waiting.maxlen
+        self._waiting.append((header, samples, counts.streams))
+
+    def next(self) -> Solved | None:
+        while self._waiting:
+            header, samples, stream = self._waiting.popleft()
+            if stream != self._solving:
+                self._solving = stream
+                self._receiver.reset()
+            try:
+                return header, self._receiver.process(samples, header.seq * self._period_s)
+            except Rejected as error:
+                self._counts.reject(header.seq, error)
+        return None
+
+
+class UnframedFeed:
+    """An unbroken stream, cut into messages anywhere. The frames' `seq` is the receiver's own count."""
+
+    def __init__(self, receiver: Receiver, counts: Counts, most_frames: int, wire_format: Format) -> None:
+        self._receiver, self._counts, self._most_frames = receiver, counts, most_frames
+        self._guides, self._numbering = len(receiver.scenario.waveguides), Numbering()
+        self._items = (
+            None if wire_format == "msgpack" else Deinterleaver(self._guides, wire_format == "gr-tags")
+        )
+        self._stream: str | None = None
+        self._framer = self._make_framer()
+
+    @property
+    def unlocked(self) -> str | None:
+        return self._framer.unlocked
+
+    def add(self, parts: list[bytes]) -> None:
+        if self._items:
+            self._add_items(self._items, parts)
+        elif message := _read_iq(parts):
+            header, samples = message[0], read_samples(message[1], self._guides)
+            if (missed := self._numbering.missed_before(header)) is None:
+                self._restart(header.stream)
+            # The lost messages' length is a guess. It only numbers the frames: they are searched for again.
+            lost = min(missed or 0, LONGEST_DAMAGED_JUMP) * max(samples.shape[1], 1)
+            self._framer.queue.push(self._framer.queue.end + lost, samples, header.t_ns)
+        self._framer.shed(max(self._most_frames, 2 * self._message_frames(parts)))
+
+    def next(self) -> Solved | None:
+        while outcome := self._framer.next():
+            if isinstance(outcome.result, Estimate):
+                return Header(self._stream or "", outcome.seq, outcome.t_ns), outcome.result
+            self._counts.reject(outcome.seq, outcome.result)
+        return None
+
+    def _message_frames(self, parts: list[bytes]) -> int:
+        """Frames that arrive in one message are no sign of overload."""
+        return len(parts[-1]) // (8 * self._guides * self._receiver.scenario.frame_samples)
+
+    def _add_items(self, items: Deinterleaver, parts: list[bytes]) -> None:
+        if len(parts) > 2:
+            raise Rejected("parts", "a message has the samples, perhaps after a key, and no more")
+        for position, samples in items.read(parts[-1]):
+            if self._stream is None or position < self._framer.queue.end:
+                self._restart(secrets.token_hex(6))
+            self._framer.queue.push(position, samples, time.time_ns())
+
+    def _restart(self, stream: str) -> None:
+        self._framer.shed(0)
+        self._stream, self._framer = stream, self._make_framer()
+        self._counts.streams += 1
+        self._receiver.reset()
+
+    def _make_framer(self) -> Cutter | Synchroniser:
+        scenario = self._receiver.scenario
+        if scenario.receiver.framing == "search":
+            return Synchroniser(self._receiver, self._counts)
+        return Cutter(self._receiver, self._counts, scenario.frame_samples / scenario.radio.sample_rate_hz)
+
+
+def make_feed(
+    receiver: Receiver, counts: Counts, most_frames: int, wire_format: Format
+) -> FramedFeed | UnframedFeed:
+    if wire_format == "msgpack" and receiver.scenario.receiver.framing == "aligned":
+        return FramedFeed(receiver, counts, most_frames)
+    return UnframedFeed(receiver, counts, most_frames, wire_format)

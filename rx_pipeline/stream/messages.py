@@ -1,0 +1,154 @@
+"""The messages' bodies: one msgpack map each, with arrays as little-endian bytes."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from rx_pipeline.errors import Rejected
+from rx_pipeline.fix import NO_FIX
+
+if TYPE_CHECKING:
+    from rx_pipeline.estimate import Estimate
+    from rx_pipeline.model.scenario import Scenario
+
+VERSION = 1
+MOST_BYTES = 2**25  # of one part
+MOST_ENTRIES = 4096  # of a list or map
+MOST_STREAM_LETTERS = 200
+Body = dict[str, Any]
+Array = NDArray[Any]
+_SAMPLE_BYTES = {"cf32_le": 8, "ci16_le": 4}
+
+
+class Header(NamedTuple):
+    stream: str
+    seq: int
+    t_ns: int
+
+
+def unpack(payload: bytes) -> Body:
+    """Raises `Rejected` for anything but a map of this version."""
+    try:
+        body = _unpack_bounded(payload)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise Rejected("msgpack", f"not readable as msgpack: {str(error) or type(error).__name__}") from None
+    if type(body) is not dict:
+        raise Rejected("msgpack", f"the body is a {type(body).__name__}, not a map")
+    if type(version := body.get("v")) is not int or version != VERSION:
+        raise Rejected("version", f"v is {brief(version)}, and only version {VERSION} is known")
+    return body
+
+
+def _unpack_bounded(payload: bytes) -> Any:
+    """One byte can stand for a whole Python list, so a large message's containers are counted."""
+    if len(payload) < 2**17:
+        return msgpack.unpackb(payload, max_array_len=MOST_ENTRIES, max_map_len=MOST_ENTRIES)
+    containers = 0
+
+    def count(container: Any) -> Any:
+        nonlocal containers
+        containers += 1 + len(container)
+        if containers > 16 * MOST_ENTRIES:
+            raise ValueError("too many entries")
+        return container
+
+    return msgpack.unpackb(
+        payload, max_array_len=MOST_ENTRIES, max_map_len=MOST_ENTRIES, list_hook=count, object_hook=count
+    )
+
+
+def brief(value: Any) -> str:
+    """A value from the wire, short and safe enough to log."""
+    if isinstance(value, list) and len(value) < 5 and all(type(item) is int for item in value):
+        return str(value)
+    if isinstance(value, list | dict):
+        return f"a {type(value).__name__}"
+    return f"{value[:40] if isinstance(value, str | bytes) else value!r:.60}"
+
+
+def read_header(body: Body) -> Header:
+    stream, seq, t_ns = body.get("stream"), body.get("seq"), body.get("t_ns")
+    if type(stream) is not str or len(stream) > MOST_STREAM_LETTERS:
+        raise Rejected("header", f"stream must be short text, not {brief(stream)}")
+    if type(seq) is not int or type(t_ns) is not int or not 0 <= seq < 2**63:
+        raise Rejected("header", f"seq and t_ns must be counts, not {brief(seq)} and {brief(t_ns)}")
+    return Header(stream, seq, t_ns)
+
+
+def read_samples(body: Body, guides: int) -> Array:
+    """An `iq` message's samples: (guides, any number) complex64."""
+    dtype, shape, data = body.get("dtype"), body.get("shape"), body.get("samples")
+    if type(dtype) is not str or dtype not in _SAMPLE_BYTES:
+        raise Rejected("dtype", f"dtype must be cf32_le or ci16_le, not {brief(dtype)}")
+    if type(shape) is not list or len(shape) != 2 or type(shape[0]) is not int or type(shape[1]) is not int:
+        raise Rejected("shape", f"shape must be [waveguides, samples], not {brief(shape)}")
+    if shape[0] != guides:
+        raise Rejected("shape", f"shape has {shape[0]} waveguides, and the scenario has {guides}")
+    if type(data) is not bytes or len(data) != guides * shape[1] * _SAMPLE_BYTES[dtype]:
+        raise Rejected("samples", f"samples must be bytes that fill the shape {shape} with {dtype}")
+    if dtype == "cf32_le":
+        return np.ndarray(shape, np.complex64, data)
+    return np.frombuffer(data, "<i2").astype(np.float32).view(np.complex64).reshape(shape)
+
+
+def iq_body(samples: Array) -> Body:
+    """From (waveguides, samples) complex64, or (waveguides, samples, 2) int16."""
+    dtype = "cf32_le" if samples.ndim == 2 else "ci16_le"
+    return {"dtype": dtype, "shape": samples.shape[:2], "samples": samples.tobytes()}
+
+
+def pos_body(header: Header, estimate: "Estimate") -> Body:
+    return {
+        "v": VERSION,
+        "site": estimate.scenario.name,
+        "stream": header.stream,
+        "seq": header.seq,
+        "t_ns": header.t_ns,
+        "users": estimate.entries(),
+        "stage_us": estimate.stage_us,
+        "clipped": estimate.clipped,
+    }
+
+
+def unsolved_body(header: Header, scenario: "Scenario", reason: str) -> Body:
+    """What a replay writes for a rejected frame."""
+    users = [{"id": user.id, **NO_FIX} for user in scenario.users]
+    return {
+        "v": VERSION,
+        "site": scenario.name,
+        **header._asdict(),
+        "users": users,
+        "stage_us": {},
+        "rejected": reason,
+    }
+
+
+def csi_body(header: Header, estimate: "Estimate") -> Body:
+    users = []
+    for index, (user, variance) in enumerate(
+        zip(estimate.scenario.users, estimate.channel_var.tolist(), strict=True)
+    ):
+        entry: Body = {"id": user.id, "error_var": None, "delay_s": None, "gain": None}
+        if variance >= 0:  # an absent user's is NaN
+            delay_s, gain = estimate.delay_s[index].tobytes(), estimate.gain[index].tobytes()
+            entry.update(error_var=variance, delay_s=delay_s, gain=gain)
+        users.append(entry)
+    channel = {
+        "shape": estimate.channel.shape,
+        "h": estimate.channel.tobytes(),
+        "noise_var": estimate.noise_var,
+    }
+    return {"site": estimate.scenario.name, **header._asdict(), **channel, "users": users}
+
+
+def layout_body(scenario: "Scenario") -> Body:
+    """What a subscriber needs to draw the site."""
+    return {
+        "site": scenario.name,
+        "area": scenario.area.model_dump(),
+        "waveguides": [guide.model_dump(include={"sink_m", "antennas_m"}) for guide in scenario.waveguides],
+        "sample_rate_hz": scenario.radio.sample_rate_hz,
+        "cyclic_prefix": scenario.radio.cyclic_prefix,
+    }

@@ -1,0 +1,49 @@
+"""This project's commands as child processes that never outlive their parent."""
+
+import ctypes
+import signal
+import subprocess
+import sys
+from typing import Self
+
+from rx_pipeline.errors import Failure
+
+GRACE_S = 1.5
+_PR_SET_PDEATHSIG = 1
+
+
+class Child:
+    def __init__(self, package: str, *arguments: str, quiet: bool = False) -> None:
+        self._name = f"{package.replace('_', '-')} {arguments[0]}"
+        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", package, *arguments],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL if quiet else None,
+            preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM))
+            if prctl
+            else None,  # after a kill -9 too
+            process_group=0,  # Ctrl-C reaches the parent alone, which stops its children in order
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(GRACE_S)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+
+    def has_finished(self) -> bool:
+        """Raises `Failure` if it has failed."""
+        if status := self.process.poll():
+            raise Failure(f"{self._name} failed with status {status}")
+        return status == 0
+
+    def check(self) -> None:
+        if self.has_finished():
+            raise Failure(f"{self._name} has stopped")

@@ -1,0 +1,100 @@
+"""A scenario's frames, with the truth behind them."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rx_pipeline.model import waveform
+from rx_pipeline.model.bound import Bounds, cramer_rao
+from rx_pipeline.model.geometry import Array, Geometry, Paths
+from rx_pipeline.model.scenario import Scenario
+from sim_source.front_end import Timeline, amplitude, digitise
+from sim_source.motion import positions_m
+from sim_source.propagation import choose, trace_paths
+from sim_source.synthesis import synthesise
+
+BATCH_VALUES = 2**16  # paths × subcarriers: enough to hide NumPy's overhead, and still in the cache
+
+
+class Batch(NamedTuple):
+    """Consecutive frames, first axis first."""
+
+    seq: Array  # from −1 where an unframed stream starts within a frame
+    samples: list[Array]  # each (waveguides, samples) complex64, or (waveguides, samples, 2) int16
+    position_m: Array  # (frames, users, 2)
+    sending: Array  # (frames, users)
+    paths: Paths  # (frames, users, images, antennas), with transmit amplitudes and clock offsets
+
+
+class Simulator:
+    """The same seed gives the same samples, however the frames are batched."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self._geometry = scenario, Geometry(scenario)
+        randoms = np.random.default_rng(scenario.simulation.seed).spawn(5)
+        self._places, self._phases, self._silences, self._shadows, self._noise = randoms
+        self._timeline = Timeline(scenario) if scenario.receiver.framing == "search" else None
+        self._next_seq = self._timeline.first_frame if self._timeline else 0
+        self._offset_s = np.array([user.time_offset_s for user in scenario.users])
+
+    def batches(self, frames: int | None = None, most_at_once: int = 2**16) -> Iterator[Batch]:
+        """Frames up to number `frames`, or without end."""
+        scenario = self.scenario
+        paths = trace_paths(self._geometry, np.zeros(2)).gain.size * len(scenario.users)
+        values = max(paths * scenario.radio.subcarriers, scenario.frame_samples * len(scenario.waveguides))
+        size = max(1, min(most_at_once, BATCH_VALUES // values))
+        while frames is None or self._next_seq < frames:
+            end = self._next_seq + size if frames is None else min(self._next_seq + size, frames)
+            seq, self._next_seq = np.arange(self._next_seq, end), end
+            yield self._batch(seq)
+
+    def bounds(self, batch: Batch) -> Bounds:
+        """For the direct paths, as if there were no echoes."""
+        noise_power = amplitude(self.scenario.simulation.noise_dbm) ** 2
+        return cramer_rao(self._geometry, batch.position_m, batch.paths.gain[:, :, 0], noise_power)
+
+    def channel(self, batch: Batch) -> Array:
+        """(frames, users, waveguides, subcarriers), echoes included, in √mW."""
+        return np.asarray(waveform.channel(self._geometry, batch.paths).sum(axis=2))
+
+    def _batch(self, seq: Array) -> Batch:
+        scenario, radio = self.scenario, self.scenario.radio
+        period_s = (
+            scenario.frame_samples / radio.sample_rate_hz if self._timeline else 1 / radio.frame_rate_hz
+        )
+        position_m = positions_m(scenario, seq * period_s, self._places)
+        sending = ~choose(self._silences, position_m.shape[:2], scenario.simulation.silent_users)
+        paths = self._paths(position_m, sending)
+        delay = paths.delay_s * radio.sample_rate_hz
+        if self._timeline:
+            delay = delay + (self._timeline.start(seq) % 1)[:, None, None, None]
+        first, signals = synthesise(self._geometry, delay, paths.gain)
+        pieces = [self._cut(int(number), first, signal) for number, signal in zip(seq, signals, strict=True)]
+        return Batch(
+            seq, [digitise(scenario, piece, self._noise) for piece in pieces], position_m, sending, paths
+        )
+
+    def _paths(self, position_m: Array, sending: Array) -> Paths:
+        settings = self.scenario.simulation
+        delay_s, gain = trace_paths(self._geometry, position_m)
+        sent = sending * [amplitude(settings.tx_power_dbm + user.power_db) for user in self.scenario.users]
+        if settings.random_phase:
+            sent = sent * np.exp(2j * np.pi * self._phases.random(sending.shape))
+        gain = gain * sent[..., None, None]
+        direct = gain[:, :, 0]
+        direct[choose(self._shadows, direct.shape, settings.shadowed_antennas)] *= amplitude(
+            -settings.shadow_db
+        )
+        return Paths(delay_s + self._offset_s[:, None, None], gain)
+
+    def _cut(self, seq: int, first: int, signal: Array) -> Array:
+        """What the source sends for this frame."""
+        if self._timeline:
+            earliest_s = self._offset_s.min() + self._geometry.guide_delay_s.min()
+            lead = math.ceil(max(0, -earliest_s) * self.scenario.radio.sample_rate_hz)
+            return self._timeline.append(seq, first, signal, lead)
+        frame = signal[:, -first : self.scenario.frame_samples - first]
+        missing = self.scenario.frame_samples - frame.shape[1]
+        return np.pad(frame, [(0, 0), (0, missing)]) if missing else frame

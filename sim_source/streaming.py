@@ -1,0 +1,54 @@
+"""Sends a simulator's frames, and their truth, on time."""
+
+import logging
+import secrets
+import time
+from collections.abc import Iterator
+from threading import Event
+from typing import Any
+
+from rx_pipeline.model.geometry import Array
+from rx_pipeline.stream.messages import iq_body
+from rx_pipeline.stream.sockets import Outlet
+from sim_source.simulator import Simulator
+
+log = logging.getLogger(__name__)
+BATCH_S = 0.004  # of frames made at once: making them holds up sending
+FLUSH_MS = 1000
+
+
+def stream(simulator: Simulator, outlet: Outlet, rate_hz: float, frames: int | None, stop: Event) -> None:
+    """Frame n is due n periods after the first, so a late frame delays no other. A rate of 0 is unpaced."""
+    if frames is not None:
+        log.info("waiting for a subscriber to iq")
+        while not outlet.wants(b"iq") and not stop.is_set():
+            outlet.read_subscriptions(wait_ms=100)
+    name, ids = secrets.token_hex(6), [user.id for user in simulator.scenario.users]
+    start_s, sent = None, 0
+    for samples, position_m, sending in _frames(simulator, rate_hz, frames, outlet):
+        if start_s is None:
+            start_s = time.monotonic()
+        while rate_hz and not stop.is_set() and (early_s := start_s + sent / rate_hz - time.monotonic()) > 0:
+            time.sleep(min(early_s, 0.1))
+        if stop.is_set():
+            return
+        header = {"stream": name, "seq": sent, "t_ns": time.time_ns()}
+        outlet.send(b"iq", header | iq_body(samples))
+        if outlet.wants(b"truth"):
+            outlet.send(b"truth", header | {"users": _truth(ids, position_m, sending)})
+        sent += 1
+    outlet.linger(FLUSH_MS)
+    log.info("sent %d frames in %.3f s", sent, time.monotonic() - (start_s or 0))
+
+
+def _frames(
+    simulator: Simulator, rate_hz: float, frames: int | None, outlet: Outlet
+) -> Iterator[tuple[Array, Array, Array]]:
+    for batch in simulator.batches(frames, max(1, int(BATCH_S * rate_hz)) if rate_hz else 2**16):
+        outlet.read_subscriptions()
+        yield from zip(batch.samples, batch.position_m, batch.sending, strict=True)
+
+
+def _truth(ids: list[str], position_m: Array, sending: Array) -> list[dict[str, Any]]:
+    users = zip(ids, position_m.tolist(), sending.tolist(), strict=True)
+    return [{"id": name, "x_m": x if on else None, "y_m": y if on else None} for name, (x, y), on in users]
