@@ -8,7 +8,7 @@ neither compiled nor called.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import perf_counter_ns
 from typing import TypeVar
 
@@ -19,10 +19,11 @@ from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.compile import bind
 from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.stages import bpvi, clocks, demod, ep, frequency, joint, locate, omp, screen, track
+from rx_pipeline.stages import bpvi, clocks, demod, echoes, ep, frequency, joint, locate, omp, screen, track
 from rx_pipeline.stages.fit import make_fit
 from rx_pipeline.stages.search import make_grid
 from rx_pipeline.stages.site import make_site
@@ -45,7 +46,7 @@ class Receiver:
     def __init__(
         self, scenario: Scenario, threads: int | None = None, most_passes: int = MOST_PASSES
     ) -> None:
-        self.scenario, self._most_passes = scenario, most_passes
+        self.scenario = scenario
         self._geometry = Geometry(scenario)
         self._demod = demod.make_demod(self._geometry)
         site = make_site(self._geometry, self._demod.noise_dimensions)
@@ -61,11 +62,12 @@ class Receiver:
             carriers = frequency.make_carriers(scenario)
             self._demodulate.insert(0, bind(frequency.estimate_carriers, carriers, self._demod, frame))
         messages = ep.make_ep(frame)
-        self._coupled = bool(messages.coupled)
+        self._most_passes = most_passes if messages.coupled and not scenario.receiver.echoes else 1
         self._first_message = bind(ep.first_message, messages, frame)
         self._next_message = bind(ep.next_message, messages, frame)
         self._bind_delays()
-        self._bind_localizer()
+        self._finish: list[tuple[str, Call]] = []
+        self._bind_localizer(messages)
         self._bind_finish()
         names = ["demod", "ep", "delays", "locate", *["joint"] * self._joint, *dict(self._finish), "track"]
         self.stages = dict.fromkeys(names, 0.0)
@@ -109,7 +111,7 @@ class Receiver:
             if run("joint", self._refine_together):
                 return
         run("locate", self._locate)
-        for _ in range(1, self._most_passes if self._coupled else 1):
+        for _ in range(1, self._most_passes):
             if not run("ep", self._next_message):
                 break
             run("delays", self._estimate_delays)
@@ -165,28 +167,29 @@ class Receiver:
                 )
         self._estimate_delays = self._workers.together(calls)
 
-    def _bind_localizer(self) -> None:
+    def _bind_localizer(self, messages: ep.Ep) -> None:
         settings, frame, workers = self.scenario.receiver, self.frame, self._workers
         grid = make_grid(self._geometry, frame.site)
+
+        def each(function: Callable[..., None], works: Sequence[Struct], *flags: bool) -> Call:
+            shares = zip(works, workers.shares, strict=True)
+            return workers.together([bind(function, work, frame, *share, *flags) for work, share in shares])
+
+        refined = settings.refine and not settings.echoes  # the echo model is a refinement of its own
         locators = [locate.make_locator(frame, grid, settings) for _ in workers.shares]
-
-        def each(function: Callable[..., None], *flags: bool) -> Call:
-            shares = zip(locators, workers.shares, strict=True)
-            return workers.together(
-                [bind(function, locator, frame, *share, *flags) for locator, share in shares]
-            )
-
-        self._locate = each(locate.locate, False) if settings.refine else each(locate.locate_by_delays)
-        self._joint = settings.refine and self._coupled
+        self._locate = each(locate.locate, locators, False) if refined else each(locate.locate_by_delays, locators)
+        self._joint = bool(refined and messages.coupled)
         if self._joint:
             fit = make_fit(frame.site, frame.least_squares, len(self.scenario.users))
-            self._locate_for_joint = each(locate.locate, True)
+            self._locate_for_joint = each(locate.locate, locators, True)
             self._refine_together = bind(joint.refine_together, fit, frame, False)
             self._settle_together = bind(joint.refine_together, fit, frame, True)
+        if settings.echoes:
+            works = [echoes.make_echoes(self._geometry, frame, grid) for _ in workers.shares]
+            self._finish.append(("echoes", each(echoes.locate_in_echoes, works)))
 
     def _bind_finish(self) -> None:
         scenario, frame = self.scenario, self.frame
-        self._finish: list[tuple[str, Call]] = []
         if scenario.receiver.clock == "free":
             turn = math.tau * waveform.frequency_range_hz(scenario) / scenario.radio.sample_rate_hz
             self._finish.append(("locate", bind(clocks.flag_clocks, frame, turn)))

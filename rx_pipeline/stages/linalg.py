@@ -1,7 +1,7 @@
 """Vector and matrix operations on rows of SIMD blocks."""
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import WIDTH, Rows, at, conj, splat, total, with_lane
+from rx_pipeline.jit.lanes import WIDTH, Rows, at, conj, reciprocal, splat, total, with_lane
 
 
 @inline
@@ -71,3 +71,17 @@ def invert(matrix: Rows, size: int) -> None:
                 for b in range(used):
                     kept = with_lane(matrix[row, b], pivot - b * WIDTH, 0j)
                     matrix[row, b] = kept - matrix[pivot, b] * factor
+
+
+@inline
+def eliminate(lower: Rows, size: int) -> None:
+    """Gaussian elimination on eight Hermitian matrices, one in each lane, given by their lower triangles.
+
+    The diagonal is left holding the pivots: each is its entry's Schur complement against those before it.
+    """
+    for pivot in range(size - 1):
+        inverse = reciprocal(lower[pivot, pivot])
+        for row in range(pivot + 1, size):
+            factor = lower[row, pivot] * inverse
+            for column in range(pivot + 1, row + 1):
+                lower[row, column] -= factor * conj(lower[column, pivot])

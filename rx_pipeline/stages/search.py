@@ -3,11 +3,12 @@
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, put, reciprocal, splat, zero_rows
+from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, put, splat, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.ambiguity import mirror_line, rival_map
 from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.stages.linalg import eliminate
 from rx_pipeline.stages.profile import Profiler, delay_profile, make_profiler
 from rx_pipeline.stages.site import Site, antenna_count
 from rx_pipeline.stages.state import Frame
@@ -33,8 +34,7 @@ class Search(Struct):
     captured: Array  # (cells,): energy at the best time offset
     offset_bins: Array  # (cells,)
     peaks: Array  # cells that beat their neighbours
-    correlation: Rows  # from here on scratch, with cells across the lanes
-    gram: Rows
+    gram: Rows  # from here on scratch, with cells across the lanes
     summed: Rows
 
 
@@ -63,8 +63,7 @@ def make_search(site: Site, grid: Grid) -> Search:
         captured=np.zeros(cells),
         offset_bins=np.zeros(cells, np.int64),
         peaks=np.zeros(cells, np.int64),
-        correlation=zero_rows(paths * WIDTH),
-        gram=zero_rows(paths, paths * WIDTH),
+        gram=zero_rows(paths + 1, (paths + 1) * WIDTH),
         summed=zero_rows(WIDTH),
     )
 
@@ -89,25 +88,24 @@ def scan_area(search: Search, frame: Frame, user: int) -> int:
 
 @inline
 def _project(search: Search, site: Site, block: int, guide: int, offset: int) -> None:
-    """Adds cᴴ Γ⁻¹ c for eight cells, by elimination: c are the paths' correlations and Γ their Gram matrix."""
+    """Adds cᴴ Γ⁻¹ c for eight cells: c are the paths' correlations, and Γ their Gram matrix.
+
+    It is minus the Schur complement of Γ bordered by c and a zero.
+    """
     count, overlap, gram = antenna_count(site, guide), search.grid.overlap, search.gram
-    bins, correlation = search.grid.delay_bin[block, site.first_antenna[guide] :], search.correlation
+    bins = search.grid.delay_bin[block, site.first_antenna[guide] :]
+    gram[count, count] = splat(0j)
     for row in range(count):
         gram[row, row] = splat(complex(site.used * (1 + RIDGE)))
         for lane in range(WIDTH):
-            put(correlation, row * WIDTH + lane, at(search.profile[guide], bins[row, lane] + offset))
+            correlation = at(search.profile[guide], bins[row, lane] + offset)
+            put(gram[count], row * WIDTH + lane, correlation.conjugate())
         for column in range(row):
             for lane in range(WIDTH):
-                apart = np.uint64(len(overlap) // 2 + bins[column, lane] - bins[row, lane])
+                apart = len(overlap) // 2 + bins[column, lane] - bins[row, lane]
                 put(gram[row], column * WIDTH + lane, overlap[apart])
-    for pivot in range(count):
-        inverse = reciprocal(gram[pivot, pivot])
-        search.summed[0] += conj(correlation[pivot]) * correlation[pivot] * inverse
-        for row in range(pivot + 1, count):
-            factor = gram[row, pivot] * inverse
-            correlation[row] -= factor * correlation[pivot]
-            for column in range(pivot + 1, row + 1):
-                gram[row, column] -= factor * conj(gram[column, pivot])
+    eliminate(gram, count + 1)
+    search.summed[0] -= gram[count, count]
 
 
 @inline
