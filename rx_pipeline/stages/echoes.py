@@ -41,8 +41,8 @@ from rx_pipeline.stages.verdict import (
 )
 
 # In the room's order: the priors' medians, as shares of the channel's power, and their logs' deviations.
-USUAL_SHARES = 0.6, 0.03, 0.03, 0.2, 0.005
-DEVIATIONS = 1.0, 1.5, 1.5, 1.5, 2.0, 1.0
+USUAL_SHARES = 0.6, 0.005, 0.01, 0.2, 0.005
+DEVIATIONS = 0.7, 2.0, 1.5, 1.5, 2.0, 1.0
 ROUGH_SHARES = 0.4, 0.2, 0.03, 0.2, 0.02  # forgiving of a start that is half a cell off
 STARTS, MOST_TRIED, POINTS = 4 * WIDTH, 4, 4 * WIDTH
 FIRST_SPREAD = 0.25  # samples, on each path
