@@ -14,38 +14,56 @@ _REASONS = {UNEXPLAINED: "unexplained", AMBIGUOUS: "ambiguous", OUTSIDE: "outsid
 
 
 class Estimate(NamedTuple):
-    """One frame's result. Its arrays are its own, users first; an absent user has NaN, and a zero channel."""
+    """One frame's result. Its arrays are read-only, users first; an absent user has NaN, and a zero channel."""
 
     scenario: Scenario
-    table: Array
-    channel: Array  # (users, waveguides, subcarriers)
-    delay_s: Array  # (users, antennas)
-    gain: Array  # (users, antennas)
-    noise_var: float
-    clipped: int
+    record: bytes
+    record_type: np.dtype[np.void]
+    clipped: int  # I and Q values at the converter's limit
     stage_us: dict[str, float]
-
-    @property
-    def position_m(self) -> Array:
-        return self.table[:, summary.POSITION : summary.POSITION + 2]
-
-    @property
-    def channel_var(self) -> Array:
-        return self.table[:, summary.CHANNEL_VAR]
-
-    @property
-    def present(self) -> Array:
-        return np.asarray(self.table[:, summary.STATUS] != ABSENT)
 
     @property
     def users(self) -> list[Fix]:
         return [parse_fix(entry) for entry in self.entries()]
 
+    @property
+    def position_m(self) -> Array:
+        """(users, 2)."""
+        return self.field("table")[:, summary.POSITION : summary.POSITION + 2]
+
+    @property
+    def channel(self) -> Array:
+        """(users, waveguides, subcarriers)."""
+        return self.field("channel")
+
+    @property
+    def channel_var(self) -> Array:
+        return self.field("table")[:, summary.CHANNEL_VAR]
+
+    @property
+    def delay_s(self) -> Array:
+        """(users, antennas)."""
+        return self.field("delay_s")
+
+    @property
+    def gain(self) -> Array:
+        """(users, antennas)."""
+        return self.field("gain")
+
+    @property
+    def noise_var(self) -> float:
+        return float(self.field("noise_var")[0])
+
+    def field(self, name: str) -> Array:
+        kind, offset = (self.record_type.fields or {})[name][:2]
+        return np.ndarray(kind.shape, kind.base, self.record, offset)
+
     def entries(self) -> list[dict[str, Any]]:
         """The users as a `pos` message lists them."""
         entries, timed = [], self.scenario.fits_time_offset
-        for user, row in zip(self.scenario.users, self.table.tolist(), strict=True):
-            status, x, y, xx, xy, yy, snr_db, offset_s, offset_hz, _, tracked, *track = row
+        columns = (self.field(name).tolist() for name in ("status", "tracked", "table"))
+        for user, status, tracked, row in zip(self.scenario.users, *columns, strict=True):
+            x, y, xx, xy, yy, snr_db, offset_s, offset_hz, _, *track = row
             if status == ABSENT:
                 entry: dict[str, Any] = {"id": user.id, **NO_FIX}
             else:
@@ -58,7 +76,7 @@ class Estimate(NamedTuple):
                     "snr_db": snr_db,
                 }
                 if status != OK:
-                    entry["status"], entry["reason"] = "degraded", _REASONS[int(status)]
+                    entry["status"], entry["reason"] = "degraded", _REASONS[status]
                 if timed:
                     entry["time_offset_s"] = offset_s
                     if self.scenario.receiver.clock == "free":

@@ -74,10 +74,13 @@ def inline(function: Function) -> Function:
     return _compile(function, inline=True)
 
 
-def bind(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
-    """Compiles a kernel now for these arguments. The call that this returns skips numba's type dispatch."""
+def bind(function: Callable[..., Result], *arguments: Any, later: tuple[Any, ...] = ()) -> Callable[..., Result]:
+    """Compiles a kernel now. The call that this returns skips numba's type dispatch.
+
+    `later` holds examples of the arguments that each call adds.
+    """
     dispatcher: Any = function
-    return partial(dispatcher.compile(tuple(map(numba.typeof, arguments))), *arguments)
+    return partial(dispatcher.compile(tuple(map(numba.typeof, arguments + later))), *arguments)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

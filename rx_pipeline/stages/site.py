@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from rx_pipeline.jit.compile import inline
-from rx_pipeline.jit.lanes import WIDTH, Array, Rows, phasor, splat, to_rows
+from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, phasor, to_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
@@ -114,8 +114,9 @@ def trace(site: Site, pose: Array, antenna: int) -> tuple[float, float, float]:
 @inline
 def steer(site: Site, atom: Rows, delay: float, band: Rows) -> None:
     """The channel of one path of gain one, each block from the one before."""
-    block = phasor(site.slope[0] * delay)
-    step = phasor(splat(complex(0, -2 * math.pi * WIDTH / site.subcarriers * delay)))
+    block = atom[0] = phasor(site.slope[0] * delay)
+    back = at(atom, 0).conjugate()
+    step = at(atom, WIDTH - 1) * back * (at(atom, 1) * back)
     for b in range(len(atom)):
         atom[b] = block * band[b]
         block *= step

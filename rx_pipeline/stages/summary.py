@@ -1,4 +1,4 @@
-"""The fixes and tracks in SI units and plain arrays, ready to copy out."""
+"""The fixes and tracks in SI units in one record that is copied out whole."""
 
 import math
 
@@ -10,42 +10,58 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.stages.denoise import channel_power
 from rx_pipeline.stages.site import trace
 from rx_pipeline.stages.state import ABSENT, Frame
-from rx_pipeline.stages.track import Tracks
+from rx_pipeline.stages.track import Tracks, follow
 
 # The table's columns. A covariance takes three: xx, xy, yy.
-STATUS, POSITION, COV, SNR_DB, TIME_OFFSET, FREQUENCY_OFFSET, CHANNEL_VAR = 0, 1, 3, 6, 7, 8, 9
-TRACKED, TRACK, TRACK_COV, VELOCITY_COV, COLUMNS = 10, 11, 15, 18, 21
+POSITION, COV, SNR_DB, TIME_OFFSET, FREQUENCY_OFFSET, CHANNEL_VAR = 0, 2, 5, 6, 7, 8
+TRACK, TRACK_COV, VELOCITY_COV, COLUMNS = 9, 13, 16, 19
 
 
 class Summary(Struct):
+    """The arrays are the fields of one record."""
+
+    status: Array
+    tracked: Array
+    table: Array  # NaN where there is nothing to say
+    noise_var: Array
+    delay_s: Array
+    gain: Array  # at the carrier
+    channel: Array
     sample_rate_hz: float
-    table: Array  # (users, COLUMNS); NaN where there is nothing to say
-    delay_s: Array  # (users, antennas)
-    gain: Array  # (users, antennas), at the carrier
-    channel: Array  # (users, guides, subcarriers)
     turn: Rows  # scratch
 
 
-def make_summary(frame: Frame, sample_rate_hz: float) -> Summary:
+def record_type(frame: Frame) -> np.dtype[np.void]:
     users, antennas = frame.fixes.gain.shape
-    return Summary(
-        sample_rate_hz=sample_rate_hz,
-        table=np.zeros((users, COLUMNS)),
-        delay_s=np.zeros((users, antennas)),
-        gain=np.zeros((users, antennas), np.complex64),
-        channel=np.zeros((users, frame.site.guides, frame.site.subcarriers), np.complex64),
-        turn=zero_rows(antennas),
+    return np.dtype(
+        [
+            ("status", np.int64, (users,)),
+            ("tracked", np.int64, (users,)),
+            ("table", np.float64, (users, COLUMNS)),
+            ("noise_var", np.float64, (1,)),
+            ("delay_s", np.float64, (users, antennas)),
+            ("gain", np.complex64, (users, antennas)),
+            ("channel", np.complex64, (users, frame.site.guides, frame.site.subcarriers)),
+        ]
     )
 
 
+def make_summary(frame: Frame, record: bytearray, sample_rate_hz: float) -> Summary:
+    fields = np.frombuffer(record, record_type(frame))
+    arrays = {name: fields[name][0] for name in fields.dtype.names or ()}
+    return Summary(**arrays, sample_rate_hz=sample_rate_hz, turn=zero_rows(len(frame.site.guide_delay)))
+
+
 @kernel
-def summarise(summary: Summary, frame: Frame, tracks: Tracks) -> None:
-    fixes = frame.fixes
+def summarise(summary: Summary, frame: Frame, tracks: Tracks, elapsed_s: float) -> None:
+    """Moves the tracks on, and fills the record."""
+    follow(tracks, frame, elapsed_s)
+    fixes, summary.noise_var[0] = frame.fixes, frame.noise_var[0]
     for user in range(len(summary.table)):
         row = summary.table[user]
         for column in range(COLUMNS):
             row[column] = np.nan
-        row[STATUS], row[TRACKED] = fixes.status[user], tracks.alive[user]
+        summary.status[user], summary.tracked[user] = fixes.status[user], tracks.alive[user]
         if fixes.status[user] != ABSENT:
             row[POSITION], row[POSITION + 1] = fixes.pose[user, 0], fixes.pose[user, 1]
             _put_cov(row[COV:], fixes.cov[user], np.int64(0))

@@ -16,7 +16,6 @@ COAST_S = 1.0
 
 
 class Tracks(Struct):
-    elapsed_s: Array  # (1,): the input, time since the last frame
     alive: Array  # (users,)
     state: Array  # (users, 4): x, y and their speeds
     cov: Array  # (users, 4, 4)
@@ -28,7 +27,6 @@ class Tracks(Struct):
 
 def make_tracks(users: int) -> Tracks:
     return Tracks(
-        elapsed_s=np.zeros(1),
         alive=np.zeros(users, np.bool_),
         state=np.zeros((users, 4)),
         cov=np.zeros((users, 4, 4)),
@@ -40,8 +38,7 @@ def make_tracks(users: int) -> Tracks:
 
 
 @kernel
-def follow(tracks: Tracks, frame: Frame) -> None:
-    elapsed_s = tracks.elapsed_s[0]
+def follow(tracks: Tracks, frame: Frame, elapsed_s: float) -> None:
     for user in range(len(tracks.alive)):
         tracks.alive[user] &= elapsed_s >= 0
         if tracks.alive[user]:

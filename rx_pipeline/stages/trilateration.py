@@ -78,10 +78,18 @@ def _predict(work: Trilateration, frame: Frame, user: int) -> float:
 def _match(work: Trilateration, frame: Frame, user: int, guide: int, scale: float) -> None:
     """The cost is quadratic while the pose is far off, and forgives a stray line once it is near."""
     first, count = frame.site.first_antenna[guide], antenna_count(frame.site, guide)
+    cost, in_order = work.assignment.cost, True
+    for line in range(count):
+        work.line_of[first + line] = first + line
+        for antenna in range(count):
+            cost[line, antenna] = (frame.lines.delay[user, first + line] - work.predicted[first + antenna, 3]) ** 2
+        for antenna in range(count):
+            in_order &= cost[line, line] <= cost[line, antenna]
+    if in_order:  # as lines that follow a user are: no other matching can be cheaper
+        return
     for line in range(count):
         for antenna in range(count):
-            error = frame.lines.delay[user, first + line] - work.predicted[first + antenna, 3]
-            work.assignment.cost[line, antenna] = math.log(1 + error * error / scale)
+            cost[line, antenna] = math.log(1 + cost[line, antenna] / scale)
     assign(work.assignment, count)
     for antenna in range(count):
         work.line_of[first + antenna] = first + work.assignment.row_of[antenna]

@@ -72,7 +72,7 @@ def read_header(body: Body) -> Header:
     stream, seq, t_ns = body.get("stream"), body.get("seq"), body.get("t_ns")
     if type(stream) is not str or len(stream) > MOST_STREAM_LETTERS:
         raise Rejected("header", f"stream must be short text, not {brief(stream)}")
-    if type(seq) is not int or type(t_ns) is not int or not 0 <= seq < 2**63:
+    if type(seq) is not int or type(t_ns) is not int or not 0 <= seq < 2**63 or t_ns < 0:
         raise Rejected("header", f"seq and t_ns must be counts, not {brief(seq)} and {brief(t_ns)}")
     return Header(stream, seq, t_ns)
 
@@ -126,21 +126,15 @@ def unsolved_body(header: Header, scenario: "Scenario", reason: str) -> Body:
 
 
 def csi_body(header: Header, estimate: "Estimate") -> Body:
-    users = []
-    for index, (user, variance) in enumerate(
-        zip(estimate.scenario.users, estimate.channel_var.tolist(), strict=True)
-    ):
-        entry: Body = {"id": user.id, "error_var": None, "delay_s": None, "gain": None}
+    channel, users = estimate.channel, []
+    paths = zip(estimate.channel_var.tolist(), estimate.delay_s, estimate.gain, strict=True)
+    for user, (variance, delay_s, gain) in zip(estimate.scenario.users, paths, strict=True):
         if variance >= 0:  # an absent user's is NaN
-            delay_s, gain = estimate.delay_s[index].tobytes(), estimate.gain[index].tobytes()
-            entry.update(error_var=variance, delay_s=delay_s, gain=gain)
-        users.append(entry)
-    channel = {
-        "shape": estimate.channel.shape,
-        "h": estimate.channel.tobytes(),
-        "noise_var": estimate.noise_var,
-    }
-    return {"site": estimate.scenario.name, **header._asdict(), **channel, "users": users}
+            users.append({"id": user.id, "error_var": variance, "delay_s": delay_s.tobytes(), "gain": gain.tobytes()})
+        else:
+            users.append({"id": user.id, "error_var": None, "delay_s": None, "gain": None})
+    arrays = {"shape": channel.shape, "h": channel.tobytes(), "noise_var": estimate.noise_var, "users": users}
+    return {"site": estimate.scenario.name, **header._asdict(), **arrays}
 
 
 def layout_body(scenario: "Scenario") -> Body:

@@ -12,12 +12,13 @@ from rx_pipeline.counts import Counts
 from rx_pipeline.errors import Rejected
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.stream.feeds import Format, Solved, make_feed
-from rx_pipeline.stream.messages import MOST_BYTES, Body, csi_body, layout_body, pos_body
+from rx_pipeline.stream.messages import MOST_BYTES, Body, csi_body, layout_body
+from rx_pipeline.stream.packing import PosPacker
 from rx_pipeline.stream.sockets import Inlet, Outlet
 from rx_pipeline.stream.timing import StageTimes
 
 log = logging.getLogger(__name__)
-CHORES_S, REPORT_S, SILENCE_S = 0.002, 1.0, 2.0
+CHORES_S, WATCH_S, REPORT_S, SILENCE_S = 0.002, 0.05, 1.0, 2.0
 MOST_READ_AT_ONCE = 4096  # messages; even a flood leaves time to solve and to report
 
 
@@ -31,56 +32,61 @@ class Service:
         searching = self.scenario.receiver.framing == "search"
         self.times = StageTimes(["decode", "publish", *receiver.stages, *["framing"] * searching])
         self.solved_s = -math.inf  # when a frame last was
-        self._heard_s = self._reported_s = monotonic()
-        self._reported_solved = self._decode_ns = self._publish_ns = 0
-        self._silent = False
+        self._packer = PosPacker()
+        self._heard_s = self._watched_s = self._reported_s = monotonic()
+        self._watched_solved = self._reported_solved = self._decode_ns = 0
+        self._publish_us = 0.0
+        self._heard = self._silent = False
 
     def run(self, stop: Event) -> None:
         gc.collect()
         gc.freeze()  # or each full collection walks through numba's objects, for tens of milliseconds
-        inlet, feed, chores_s, idle = self._inlet, self.feed, 0.0, True
+        inlet, feed, chores_s = self._inlet, self.feed, 0.0
         while not stop.is_set():
-            if idle:
-                self._read()
-            # A frame that finds the receiver idle is solved before anything else is looked at.
-            if monotonic() > chores_s and self._outlet.read_subscriptions():
-                self._outlet.send(b"layout", layout_body(self.scenario))
-            solved = feed.next()
-            if solved:
+            if solved := feed.next():
                 self._publish(solved)
-            idle = solved is None
-            for _ in range(MOST_READ_AT_ONCE):
-                if not inlet.has_message():
-                    break
-                idle = False
-                self._read()
-            if (now_s := monotonic()) > chores_s:
-                chores_s = now_s + CHORES_S
-                self._do_chores(now_s)
+            elif parts := inlet.receive():
+                self._decode(parts)
+                if solved := feed.next():  # a frame that finds the receiver idle waits for nothing
+                    self._publish(solved)
+            # Looking at a socket is a system call, so it is not done for every frame.
+            if monotonic() > chores_s:
+                self._do_chores()
+                chores_s = monotonic() + CHORES_S
 
-    def _read(self) -> None:
-        if parts := self._inlet.receive():
-            start_ns, self._heard_s = perf_counter_ns(), monotonic()
-            try:
-                self.feed.add(parts)
-            except Rejected as error:
-                self.counts.discard(error)
-            self._decode_ns = perf_counter_ns() - start_ns
+    def _decode(self, parts: list[bytes]) -> None:
+        start_ns, self._heard = perf_counter_ns(), True
+        try:
+            self.feed.add(parts)
+        except Rejected as error:
+            self.counts.discard(error)
+        self._decode_ns = perf_counter_ns() - start_ns
 
     def _publish(self, solved: Solved) -> None:
         start_ns, (header, estimate), outlet = perf_counter_ns(), solved, self._outlet
         decode_us = self._decode_ns / 1000
         if outlet.wants(b"pos"):
-            body = pos_body(header, estimate)
-            body["decode_us"], body["last_publish_us"] = decode_us, self._publish_ns / 1000
-            outlet.send(b"pos", body)
+            outlet.send_packed(b"pos", self._packer.pack(header, estimate, decode_us, self._publish_us))
         if outlet.wants(b"csi"):
             outlet.send(b"csi", csi_body(header, estimate))
-        self._publish_ns, self.solved_s = perf_counter_ns() - start_ns, monotonic()
+        self._publish_us = (perf_counter_ns() - start_ns) / 1000
         self.counts.solve(header.seq, estimate.clipped)
-        self.times.add([decode_us, self._publish_ns / 1000, *estimate.stage_us.values()])
+        self.times.add([decode_us, self._publish_us, *estimate.stage_us.values()])
 
-    def _do_chores(self, now_s: float) -> None:
+    def _do_chores(self) -> None:
+        for _ in range(MOST_READ_AT_ONCE):  # a backlog can only be seen, and shed, once it is read
+            if not (parts := self._inlet.receive(wait=False)):
+                break
+            self._decode(parts)
+        if self._outlet.read_subscriptions():
+            self._outlet.send(b"layout", layout_body(self.scenario))
+        if (now_s := monotonic()) - self._watched_s > WATCH_S:
+            self._watch(now_s)
+
+    def _watch(self, now_s: float) -> None:
+        self._heard_s = now_s if self._heard else self._heard_s
+        self.solved_s = now_s if self.counts.solved > self._watched_solved else self.solved_s
+        self._watched_s, self._watched_solved, self._heard = now_s, self.counts.solved, False
         if self._inlet.mend():
             why = f"it broke the connection, as one over {MOST_BYTES >> 20} MB does"
             self.counts.discard(Rejected("oversized", why))

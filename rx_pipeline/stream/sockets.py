@@ -22,6 +22,7 @@ QUEUE_BYTES = 2**25
 MOST_PARTS = 3  # one more than any good message has
 # Plain numbers and the unwrapped methods: pyzmq's enums and wrappers cost microseconds a message.
 _EVENTS, _READABLE, _MORE_TO_SEND = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)
+_NO_WAIT = int(zmq.DONTWAIT)
 _Raw = zmq.backend.Socket
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _REFUSALS |= zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
@@ -115,7 +116,9 @@ class Outlet(_End):
 
     def send(self, topic: bytes, body: Body) -> None:
         body["v"] = VERSION
-        payload = self._pack(body)
+        self.send_packed(topic, self._pack(body))
+
+    def send_packed(self, topic: bytes, payload: bytes) -> None:
         _Raw.send(self._socket, topic, _MORE_TO_SEND)
         _Raw.send(self._socket, payload)
 
@@ -158,11 +161,11 @@ class Inlet(_End):
     def has_message(self) -> bool:
         return bool(_Raw.get(self._socket, _EVENTS) & _READABLE)  # type: ignore[operator]
 
-    def receive(self) -> list[bytes]:
-        """The next message's parts, or none after a short wait."""
+    def receive(self, wait: bool = True) -> list[bytes]:
+        """The next message's parts. None come back if there is no message, after a short wait or at once."""
         socket = self._socket
         try:
-            part = socket.recv(0, False)
+            part = socket.recv(0 if wait else _NO_WAIT, False)
         except zmq.Again:
             return []
         parts = [part.bytes]
