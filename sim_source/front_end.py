@@ -11,15 +11,18 @@ def amplitude(level_dbm: float) -> float:
     return float(10 ** (level_dbm / 20))
 
 
-def digitise(scenario: Scenario, signal: Array, random: np.random.Generator) -> Array:
-    """The samples of a (waveguides, samples) signal: complex64, or int16 with a last axis of I and Q."""
+def digitise(scenario: Scenario, signal: Array, length: int, random: np.random.Generator) -> Array:
+    """`length` samples that begin with a (..., waveguides, time) signal.
+
+    They are complex64, or int16 with a last axis of I and Q.
+    """
     settings = scenario.simulation
-    parts = random.standard_normal((*signal.shape, 2), np.float32)
+    parts = random.standard_normal((*signal.shape[:-1], length, 2), np.float32)
     parts *= amplitude(settings.noise_dbm) / 2**0.5
     samples = parts.view(np.complex64)[..., 0]
-    samples += signal
+    samples[..., : signal.shape[-1]] += signal
     if dc := amplitude(settings.dc_dbm):
-        samples += dc * np.exp(1j * np.arange(1, len(signal) + 1))[:, None]  # a phase for each mixer
+        samples += dc * np.exp(1j * np.arange(1, signal.shape[-2] + 1))[:, None]  # a phase for each mixer
     if settings.full_scale_dbm is None:
         return samples
     return np.rint(parts * (32768 / amplitude(settings.full_scale_dbm))).clip(-32768, 32767).astype(np.int16)

@@ -13,7 +13,7 @@ from rx_pipeline.model.scenario import Scenario
 from sim_source.front_end import Timeline, amplitude, digitise
 from sim_source.motion import positions_m
 from sim_source.propagation import choose, trace_paths
-from sim_source.synthesis import synthesise
+from sim_source.synthesis import Synthesiser
 
 BATCH_VALUES = 2**16  # paths × subcarriers: enough to hide NumPy's overhead, and still in the cache
 
@@ -33,7 +33,9 @@ class Simulator:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._geometry = scenario, Geometry(scenario)
-        randoms = np.random.default_rng(scenario.simulation.seed).spawn(5)
+        self._synthesiser = Synthesiser(self._geometry)
+        seeds = np.random.SeedSequence(scenario.simulation.seed).spawn(5)
+        randoms = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
         self._places, self._phases, self._silences, self._shadows, self._noise = randoms
         self._timeline = Timeline(scenario) if scenario.receiver.framing == "search" else None
         self._next_seq = self._timeline.first_frame if self._timeline else 0
@@ -69,12 +71,12 @@ class Simulator:
         paths = self._paths(position_m, sending)
         delay = paths.delay_s * radio.sample_rate_hz
         if self._timeline:
-            delay = delay + (self._timeline.start(seq) % 1)[:, None, None, None]
-        first, signals = synthesise(self._geometry, delay, paths.gain)
-        pieces = [self._cut(int(number), first, signal) for number, signal in zip(seq, signals, strict=True)]
-        return Batch(
-            seq, [digitise(scenario, piece, self._noise) for piece in pieces], position_m, sending, paths
-        )
+            samples = self._unframed(self._timeline, seq, delay, paths.gain)
+        else:
+            first, signals = self._synthesiser.frames(delay, paths.gain)
+            signals = signals[..., -first : scenario.frame_samples - first]
+            samples = list(digitise(scenario, signals, scenario.frame_samples, self._noise))
+        return Batch(seq, samples, position_m, sending, paths)
 
     def _paths(self, position_m: Array, sending: Array) -> Paths:
         settings = self.scenario.simulation
@@ -89,12 +91,9 @@ class Simulator:
         )
         return Paths(delay_s + self._offset_s[:, None, None], gain)
 
-    def _cut(self, seq: int, first: int, signal: Array) -> Array:
-        """What the source sends for this frame."""
-        if self._timeline:
-            earliest_s = self._offset_s.min() + self._geometry.guide_delay_s.min()
-            lead = math.ceil(max(0, -earliest_s) * self.scenario.radio.sample_rate_hz)
-            return self._timeline.append(seq, first, signal, lead)
-        frame = signal[:, -first : self.scenario.frame_samples - first]
-        missing = self.scenario.frame_samples - frame.shape[1]
-        return np.pad(frame, [(0, 0), (0, missing)]) if missing else frame
+    def _unframed(self, timeline: Timeline, seq: Array, delay: Array, gain: Array) -> list[Array]:
+        earliest_s = self._offset_s.min() + self._geometry.guide_delay_s.min()
+        lead = math.ceil(max(0, -earliest_s) * self.scenario.radio.sample_rate_hz)
+        first, signals = self._synthesiser.frames(delay + (timeline.start(seq) % 1)[:, None, None, None], gain)
+        pieces = [timeline.append(number, first, signal, lead) for number, signal in zip(seq.tolist(), signals, strict=True)]
+        return [digitise(self.scenario, piece, piece.shape[1], self._noise) for piece in pieces]

@@ -4,52 +4,79 @@ A user's symbols differ only by a factor, so its paths make one *pulse* on each 
 its delay spread long. A frame is the pulses times the pilots, overlapped and added.
 """
 
+import cmath
+import math
+
 import numpy as np
 import scipy.fft
 
+from rx_pipeline.jit.compile import kernel
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array, Geometry
 
 
-def synthesise(geometry: Geometry, delay: Array, gain: Array) -> tuple[int, Array]:
-    """Frames from paths (frames, users, images, antennas) whose delays are in samples.
+class Synthesiser:
+    def __init__(self, geometry: Geometry) -> None:
+        scenario = geometry.scenario
+        self._radio, self._guide_of = scenario.radio, geometry.guide_of
+        self._cover = waveform.cover(scenario)
+        self._turn = np.array([[user.frequency_offset_hz] for user in scenario.users]) / self._radio.sample_rate_hz
+        starts = self._radio.symbol_samples * np.arange(scenario.pilots.symbols)
+        pilots = waveform.pilot_matrix(scenario) * np.exp(2j * np.pi * self._turn * starts)
+        self._pilots = pilots.T.astype(np.complex64)
 
-    Returns the number of the first sample, which is not positive, and (frames, waveguides, samples).
-    """
-    scenario = geometry.scenario
-    symbol, symbols = scenario.radio.symbol_samples, scenario.pilots.symbols
-    first = min(0, int(np.ceil(delay.min())))
-    time = np.arange(first, max(0, int(np.ceil(delay.max()))) + symbol)
-    pulses = _pulses(geometry, delay, gain, time)
+    def frames(self, delay: Array, gain: Array) -> tuple[int, Array]:
+        """Frames from paths (frames, users, images, antennas) whose delays are in samples.
 
-    turn = np.array([[user.frequency_offset_hz] for user in scenario.users]) / scenario.radio.sample_rate_hz
-    pilots = waveform.pilot_matrix(scenario) * np.exp(2j * np.pi * turn * symbol * np.arange(symbols))
-    if turn.any():
-        pulses *= np.exp(2j * np.pi * turn * time)[:, None]
-    sent = pilots.T.astype(np.complex64) @ pulses.swapaxes(1, 2)  # (frames, waveguides, symbols, time)
-    frames = np.zeros((*sent.shape[:2], (symbols - 1) * symbol + len(time)), np.complex64)
-    for index in range(symbols):
-        frames[..., index * symbol : index * symbol + len(time)] += sent[:, :, index]
-    return first, frames
+        Returns the number of the first sample, which is not positive, and (frames, waveguides, samples).
+        """
+        radio, (count, users) = self._radio, delay.shape[:2]
+        spectra = np.empty((*delay.shape, radio.subcarriers), np.complex64)
+        _fill_spectra(spectra.reshape(delay.size, -1), delay.ravel(), gain.ravel(), self._cover)
+        periods = scipy.fft.ifft(spectra, norm="ortho", overwrite_x=True)
+
+        arrival = np.ceil(delay).astype(np.int64)
+        first, end = min(0, int(arrival.min())), max(0, int(arrival.max())) + radio.symbol_samples
+        pulses = np.zeros((count, self._guide_of[-1] + 1, users, end - first), np.complex64)
+        _add_paths(pulses, periods, arrival, self._guide_of, first, radio.cyclic_prefix)
+        if self._turn.any():
+            pulses *= np.exp(2j * np.pi * self._turn * np.arange(first, end))
+
+        symbols = self._pilots @ pulses  # (frames, waveguides, symbols, time)
+        length = (len(self._pilots) - 1) * radio.symbol_samples + end - first
+        frames = np.zeros((*symbols.shape[:2], length), np.complex64)
+        _overlap(frames.reshape(-1, length), symbols.reshape(-1, *symbols.shape[2:]), radio.symbol_samples)
+        return first, frames
 
 
-def _pulses(geometry: Geometry, delay: Array, gain: Array, time: Array) -> Array:
-    """(frames, users, waveguides, time)."""
-    scenario = geometry.scenario
-    radio = scenario.radio
-    turns = delay[..., None] * (waveform.subcarrier_numbers(scenario) / -radio.subcarriers)
-    angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-    spectrum = np.empty(angle.shape, np.complex64)  # single-precision cosines are many times faster than exp
-    spectrum.real, spectrum.imag = np.cos(angle), np.sin(angle)
-    spectrum *= waveform.cover(scenario).astype(np.complex64)
-    spectrum *= gain[..., None].astype(np.complex64)
-    period = scipy.fft.ifft(spectrum, norm="ortho", overwrite_x=True)
+@kernel
+def _fill_spectra(spectra: Array, delay: Array, gain: Array, cover: Array) -> None:
+    """Each path's subcarriers, in the transform's order, by recurrence outwards from the carrier."""
+    half = len(cover) // 2
+    for path in range(len(spectra)):
+        step = cmath.exp(-1j * math.tau * delay[path] / len(cover))
+        above, below = gain[path], gain[path] * step.conjugate()
+        for number in range(half):
+            spectra[path, number] = above * cover[half + number]
+            spectra[path, 2 * half - 1 - number] = below * cover[half - 1 - number]
+            above, below = above * step, below * step.conjugate()
 
-    since_arrival = (time - np.ceil(delay)[..., None].astype(np.int64)).view(np.uint64)  # negative is huge
-    each = period.take(time - radio.cyclic_prefix, axis=-1, mode="wrap")
-    each *= since_arrival < radio.symbol_samples
-    pulses = np.stack(
-        [each[..., antennas, :].sum(axis=(2, 3)) for antennas in geometry.antennas_by_guide()], 2
-    )
-    pulses[..., (time - radio.cyclic_prefix) % 2 == 1] *= -1  # the transform's bin 0 is subcarrier −L/2
-    return pulses
+
+@kernel
+def _add_paths(pulses: Array, periods: Array, arrival: Array, guide_of: Array, first: int, prefix: int) -> None:
+    """A path's symbol is its periodic signal, switched on when it arrives."""
+    length = periods.shape[4]
+    for frame, user, image, antenna in np.ndindex(arrival.shape):
+        start, period = arrival[frame, user, image, antenna], periods[frame, user, image, antenna]
+        pulse, phase = pulses[frame, guide_of[antenna], user, start - first :], (start - prefix) % length
+        for time in range(prefix + length):
+            pulse[time] += period[phase]
+            phase = phase + 1 if phase + 1 < length else 0
+
+
+@kernel
+def _overlap(signals: Array, symbols: Array, spacing: int) -> None:
+    for row, symbol in np.ndindex(symbols.shape[:2]):
+        signal = signals[row, symbol * spacing :]
+        for time in range(symbols.shape[2]):
+            signal[time] += symbols[row, symbol, time]

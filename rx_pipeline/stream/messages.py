@@ -19,6 +19,7 @@ MOST_ENTRIES = 4096  # of a list or map
 MOST_STREAM_LETTERS = 200
 Body = dict[str, Any]
 Array = NDArray[Any]
+_CF32 = np.dtype(np.complex64)
 _SAMPLE_BYTES = {"cf32_le": 8, "ci16_le": 4}
 
 
@@ -44,7 +45,7 @@ def unpack(payload: bytes) -> Body:
 def _unpack_bounded(payload: bytes) -> Any:
     """One byte can stand for a whole Python list, so a large message's containers are counted."""
     if len(payload) < 2**17:
-        return msgpack.unpackb(payload, max_array_len=MOST_ENTRIES, max_map_len=MOST_ENTRIES)
+        return msgpack.unpackb(payload)
     containers = 0
 
     def count(container: Any) -> Any:
@@ -89,7 +90,7 @@ def read_samples(body: Body, guides: int) -> Array:
     if type(data) is not bytes or len(data) != guides * shape[1] * _SAMPLE_BYTES[dtype]:
         raise Rejected("samples", f"samples must be bytes that fill the shape {shape} with {dtype}")
     if dtype == "cf32_le":
-        return np.ndarray(shape, np.complex64, data)
+        return np.ndarray(shape, _CF32, data)
     return np.frombuffer(data, "<i2").astype(np.float32).view(np.complex64).reshape(shape)
 
 

@@ -3,6 +3,7 @@
 import gc
 import logging
 import math
+import os
 import resource
 import sys
 from threading import Event
@@ -19,6 +20,7 @@ from rx_pipeline.stream.timing import StageTimes
 
 log = logging.getLogger(__name__)
 CHORES_S, WATCH_S, REPORT_S, SILENCE_S = 0.002, 0.05, 1.0, 2.0
+SPIN_S = 0.0004
 MOST_READ_AT_ONCE = 4096  # messages; even a flood leaves time to solve and to report
 
 
@@ -35,17 +37,17 @@ class Service:
         self._packer = PosPacker()
         self._heard_s = self._watched_s = self._reported_s = monotonic()
         self._watched_solved = self._reported_solved = self._decode_ns = 0
-        self._publish_us = 0.0
+        self._publish_us = self._waited_s = 0.0
         self._heard = self._silent = False
 
     def run(self, stop: Event) -> None:
         gc.collect()
         gc.freeze()  # or each full collection walks through numba's objects, for tens of milliseconds
-        inlet, feed, chores_s = self._inlet, self.feed, 0.0
+        feed, chores_s = self.feed, 0.0
         while not stop.is_set():
             if solved := feed.next():
                 self._publish(solved)
-            elif parts := inlet.receive():
+            elif parts := self._await_message():
                 self._decode(parts)
                 if solved := feed.next():  # a frame that finds the receiver idle waits for nothing
                     self._publish(solved)
@@ -53,6 +55,15 @@ class Service:
             if monotonic() > chores_s:
                 self._do_chores()
                 chores_s = monotonic() + CHORES_S
+
+    def _await_message(self) -> list[bytes]:
+        """Waking from sleep takes tens of microseconds, so where frames follow closely it does not sleep."""
+        inlet, start_s = self._inlet, monotonic()
+        while self._waited_s < SPIN_S and not inlet.has_message() and monotonic() - start_s < SPIN_S:
+            os.sched_yield()
+        parts = inlet.receive()
+        self._waited_s = monotonic() - start_s
+        return parts
 
     def _decode(self, parts: list[bytes]) -> None:
         start_ns, self._heard = perf_counter_ns(), True
