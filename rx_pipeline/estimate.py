@@ -32,6 +32,11 @@ class Estimate(NamedTuple):
         return self.field("table")[:, summary.POSITION : summary.POSITION + 2]
 
     @property
+    def cov_m2(self) -> Array:
+        """(users, 3): xx, xy, yy."""
+        return self.field("table")[:, summary.COV : summary.COV + 3]
+
+    @property
     def channel(self) -> Array:
         """(users, waveguides, subcarriers)."""
         return self.field("channel")

@@ -1,6 +1,7 @@
 """`sim-source`."""
 
 import math
+import tomllib
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from rx_pipeline.cli.common import KeysOption, ScenarioOption, make_app, progres
 from rx_pipeline.errors import BadInput
 from rx_pipeline.stream.addresses import SOURCE
 
+STUDIES = "power-scheme1, power-scheme2, subcarriers, symbols, loss or convergence."
 app = make_app("A simulated front end for pinching-antenna waveguides.")
 
 
@@ -56,6 +58,48 @@ def record(
     text = read_text(path := scenario_path(scenario), MOST_BYTES)
     with progress("record", frames) as advance:
         recording.record(parse_scenario(text, path), text, folder, frames, advance)
+
+
+@app.command()
+def sweep(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[STUDY]...", help=STUDIES, show_default="all")
+    ] = None,
+    scenario: Annotated[str | None, typer.Option(metavar="FILE|NAME", help="Sweep this one instead.")] = None,
+    key: Annotated[str | None, typer.Option(help="What to vary in it, such as radio.subcarriers.")] = None,
+    values: Annotated[str | None, typer.Option(help="The key's values, with commas between.")] = None,
+    frames: Annotated[int, typer.Option(min=1, max=100_000, help="For each point.")] = 500,
+    seed: Annotated[int | None, typer.Option(min=0, show_default="the scenario's")] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="FOLDER", help="Gets a CSV file and a plot for each study.")
+    ] = Path("sweeps"),
+) -> None:
+    """Measure errors against the Cramér-Rao bound: in the paper's studies, or along one key of a scenario."""
+    from rx_pipeline.model.loading import load_scenario
+    from sim_source import studies
+    from sim_source import sweep as sweeping
+
+    if scenario and key and values and not names:
+        site = load_scenario(scenario)
+        chosen = {key: studies.vary(site.name, key, {site.name: site}, key, _parse_values(values))}
+    elif scenario or key or values:
+        raise BadInput("give studies by name, or all of --scenario, --key and --values")
+    else:
+        known = studies.paper_studies()
+        if unknown := set(names or []) - set(known):
+            raise BadInput(f"there is no study {min(unknown)}; there are {', '.join(known)}")
+        chosen = {name: known[name] for name in names or known}
+    with progress("sweep", sum(len(study.points) for study in chosen.values())) as advance:
+        sweeping.sweep(chosen, out, frames, seed, advance)
+    for name in chosen:
+        print(out / f"{name}.csv", out / f"{name}.png")
+
+
+def _parse_values(text: str) -> list[object]:
+    try:
+        return list(tomllib.loads(f"values = [{text}]")["values"])
+    except tomllib.TOMLDecodeError:
+        return [word.strip() for word in text.split(",")]  # bare words
 
 
 def main() -> None:

@@ -94,6 +94,11 @@ class Simulator:
     def _unframed(self, timeline: Timeline, seq: Array, delay: Array, gain: Array) -> list[Array]:
         earliest_s = self._offset_s.min() + self._geometry.guide_delay_s.min()
         lead = math.ceil(max(0, -earliest_s) * self.scenario.radio.sample_rate_hz)
-        first, signals = self._synthesiser.frames(delay + (timeline.start(seq) % 1)[:, None, None, None], gain)
-        pieces = [timeline.append(number, first, signal, lead) for number, signal in zip(seq.tolist(), signals, strict=True)]
+        first, signals = self._synthesiser.frames(
+            delay + (timeline.start(seq) % 1)[:, None, None, None], gain
+        )
+        pieces = [
+            timeline.append(number, first, signal, lead)
+            for number, signal in zip(seq.tolist(), signals, strict=True)
+        ]
         return [digitise(self.scenario, piece, piece.shape[1], self._noise) for piece in pieces]

@@ -1,2 +1,35 @@
-def bench() -> None:
-    pass
+"""`rx-pipeline bench`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rx_pipeline.cli.common import ScenarioOption
+
+
+def bench(
+    scenario: ScenarioOption = "scheme2",
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object instead of tables.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw the times' distributions.")
+    ] = None,
+    seconds: Annotated[int, typer.Option(min=1, max=600, help="Of frames for each of the four cases.")] = 5,
+) -> None:
+    """Measure each stage's latency, the capacity, and the ratios to a bare relay and to ESPRIT."""
+    from rx_pipeline.bench.measure import measure
+    from rx_pipeline.bench.report import draw_report, print_report
+    from rx_pipeline.model.loading import load_scenario
+
+    if plot:
+        from rx_pipeline.figures import check_plot_path
+
+        check_plot_path(plot)
+    results = measure(load_scenario(scenario), seconds)
+    if as_json:
+        print(json.dumps(results.summary))
+    else:
+        print_report(results.summary)
+    if plot:
+        draw_report(plot, results)

@@ -1,2 +1,66 @@
-def calibrate() -> None:
-    pass
+"""`rx-pipeline calibrate`."""
+
+import logging
+from contextlib import ExitStack
+from typing import Annotated
+
+import typer
+
+from rx_pipeline.cli.common import ScenarioOption, build_receiver, progress
+from rx_pipeline.cli.replay import RecordingArgument
+from rx_pipeline.errors import BadInput, Rejected
+
+log = logging.getLogger(__name__)
+WELL_EXPLAINED = 0.95
+
+
+def calibrate(
+    paths: RecordingArgument,
+    scenario: ScenarioOption,
+    position: Annotated[
+        tuple[float, float], typer.Option(metavar="X Y", help="Where the user stood, in metres.")
+    ],
+    user: Annotated[str | None, typer.Option(metavar="ID", show_default="the first")] = None,
+) -> None:
+    """Measure each waveguide's delay_offset_s from a recording of a user at a known spot."""
+    import numpy as np
+
+    from rx_pipeline.calibration import Calibrator
+    from rx_pipeline.jit.lanes import from_rows
+    from rx_pipeline.model.geometry import Geometry
+    from rx_pipeline.model.loading import changed, load_scenario
+    from rx_pipeline.stream.recording import Recording
+    from rx_pipeline.stream.replay import replay
+
+    site = changed(load_scenario(scenario), {"receiver.echoes": False})  # only the raw channels are needed
+    ids = [entry.id for entry in site.users]
+    if (name := user or ids[0]) not in ids:
+        raise BadInput(f"{scenario} has no user {name}; it has {', '.join(ids)}")
+    if not np.all(np.abs(position) < 1e7):
+        raise BadInput(f"--position {position[0]} {position[1]} is no place")
+    index, calibrator = ids.index(name), Calibrator(Geometry(site), np.array(position))
+    with ExitStack() as files:
+        recording, receiver = Recording(paths, site, files), build_receiver(site)
+        frame = receiver.frame
+        for outcome in replay(
+            recording, receiver, files.enter_context(progress("calibrate", recording.samples))
+        ):
+            if not isinstance(outcome.result, Rejected):
+                deviation = np.sqrt(frame.noise_var * frame.pilot_cov[index, index].real)
+                calibrator.add(
+                    from_rows(frame.least_squares.channel[index], site.radio.subcarriers) / deviation
+                )
+    if not (offsets := calibrator.result()):
+        raise BadInput(f"{paths[0]}: user {name} is not heard on every waveguide in any frame")
+    if offsets.explained < WELL_EXPLAINED:
+        log.warning(
+            "direct paths from this spot explain %.0f %% of a waveguide's signal: echoes or a wrong position "
+            "bias the offsets by more than the stated error",
+            100 * offsets.explained,
+        )
+    origin = (
+        "; the time origin is unknown, so they are relative to waveguide 1" if site.fits_time_offset else ""
+    )
+    print(f"# From {offsets.frames} frames{origin}.")
+    for number, (offset_s, error_s) in enumerate(zip(offsets.offset_s, offsets.error_s, strict=True), 1):
+        print(f"delay_offset_s = {offset_s:.6e}  # waveguide {number}, ± {error_s:.1e} s")

@@ -74,7 +74,9 @@ def inline(function: Function) -> Function:
     return _compile(function, inline=True)
 
 
-def bind(function: Callable[..., Result], *arguments: Any, later: tuple[Any, ...] = ()) -> Callable[..., Result]:
+def bind(
+    function: Callable[..., Result], *arguments: Any, later: tuple[Any, ...] = ()
+) -> Callable[..., Result]:
     """Compiles a kernel now. The call that this returns skips numba's type dispatch.
 
     `later` holds examples of the arguments that each call adds.

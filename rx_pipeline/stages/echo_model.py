@@ -104,7 +104,10 @@ def place_paths(model: EchoModel, site: Site) -> None:
                 distance_m = math.sqrt(across + (height + 2 * bounces * model.user_height_m) ** 2)
                 delay = distance_m * site.samples_per_m + site.guide_delay[antenna] + pose[2]
                 put(model.turn[bounces], slot, complex(0, -math.tau * delay / site.subcarriers))
-        model.turn[0, antenna], model.turn[1, antenna] = phasor(model.turn[0, antenna]), phasor(model.turn[1, antenna])
+        model.turn[0, antenna], model.turn[1, antenna] = (
+            phasor(model.turn[0, antenna]),
+            phasor(model.turn[1, antenna]),
+        )
         summed += model.weight[antenna]
     for antenna in range(antennas):
         model.weight[antenna] *= reciprocal(summed) * float(antennas)
@@ -169,4 +172,7 @@ def _extend(predictor: Rows, order: int, reflection: Rows) -> None:
     predictor[order] = splat(0j)
     for tap in range(order // 2 + 1):
         early, late = predictor[tap], predictor[order - tap]
-        predictor[tap], predictor[order - tap] = early - reflection * conj(late), late - reflection * conj(early)
+        predictor[tap], predictor[order - tap] = (
+            early - reflection * conj(late),
+            late - reflection * conj(early),
+        )

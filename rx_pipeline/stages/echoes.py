@@ -74,7 +74,10 @@ class Echoes(Struct):
 
 
 def make_echoes(geometry: Geometry, frame: Frame, grid: Grid) -> Echoes:
-    site, decay = frame.site, geometry.scenario.radio.cyclic_prefix / 6  # a prefix is chosen to outlast the tail
+    site, decay = (
+        frame.site,
+        geometry.scenario.radio.cyclic_prefix / 6,
+    )  # a prefix is chosen to outlast the tail
     return Echoes(
         model=make_echo_model(geometry),
         wiener=make_wiener(site),
@@ -102,7 +105,10 @@ def _ball(dimensions: int) -> Array:
     index = np.arange(POINTS // 2) + 0.5
     angle, height = index * math.pi * (5**0.5 - 1) / 2, (2 * (index * 2**0.5 % 1) - 1) * (dimensions - 2)
     direction = np.column_stack([np.cos(angle), np.sin(angle), height / np.sqrt(1 - height**2)])
-    half = direction * (np.sqrt(1 - height**2) * CLOUD_RADIUS * (index / len(index)) ** (1 / dimensions))[:, None]
+    half = (
+        direction
+        * (np.sqrt(1 - height**2) * CLOUD_RADIUS * (index / len(index)) ** (1 / dimensions))[:, None]
+    )
     return np.vstack([half, -half])
 
 
@@ -176,12 +182,16 @@ def _take_start(work: Echoes, site: Site) -> float:
         slope = by_x, by_y, site.unknowns - 2.0
         for row in range(3):
             for column in range(3):
-                information[row, column] += slope[row] * slope[column] / (FIRST_SPREAD**2 * len(site.guide_delay) / 3)
+                information[row, column] += (
+                    slope[row] * slope[column] / (FIRST_SPREAD**2 * len(site.guide_delay) / 3)
+                )
     for index in range(STARTS):
         squared = 0.0
         for row in range(3):
             for column in range(3):
-                apart = (work.start[index, row] - work.pose[row]) * (work.start[index, column] - work.pose[column])
+                apart = (work.start[index, row] - work.pose[row]) * (
+                    work.start[index, column] - work.pose[column]
+                )
                 squared += information[row, column] * apart
         if squared < CLOUD_RADIUS**2:
             work.start_cost[index] = np.inf
@@ -278,7 +288,9 @@ def _tune_room(work: Echoes, frame: Frame, user: int, step: float) -> None:
 def _room_penalty(work: Echoes, room: Array, level: float) -> float:
     penalty = 0.0
     for entry in range(ROOM_SIZE):
-        penalty += ((room[entry] - work.usual[entry] - level * (entry != DECAY)) / work.deviation[entry]) ** 2 / 2
+        penalty += (
+            (room[entry] - work.usual[entry] - level * (entry != DECAY)) / work.deviation[entry]
+        ) ** 2 / 2
     return penalty
 
 
@@ -302,7 +314,10 @@ def _conclude(work: Echoes, frame: Frame, user: int, cost: float) -> None:
         _set_room(work.model.room[lane], room, 0.0)
     filter_channel(work.wiener, work.model, frame, user)
     copy_pose(work.last_pose[user], fixes.pose[user])
-    direct, late = math.exp(room[DIRECT]) + math.exp(room[BLUR]), math.exp(room[TAIL]) + math.exp(room[REVERBERATION])
+    direct, late = (
+        math.exp(room[DIRECT]) + math.exp(room[BLUR]),
+        math.exp(room[TAIL]) + math.exp(room[REVERBERATION]),
+    )
     cov = fixes.cov[user]
     fixes.status[user] = OK
     if direct < LEAST_DIRECT * (direct + late) or cost > values * (1 + math.log(power)) - EVIDENCE:

@@ -35,7 +35,9 @@ class PosPacker:
 
     def _make_form(self, header: Header, estimate: Estimate) -> Array:
         """Packs a frame whose numbers are all marks. Returns where each of its bytes comes from."""
-        table_end = estimate.record_type["table"].itemsize + len(kept := estimate.record[: 16 * len(estimate.scenario.users)])
+        table_end = estimate.record_type["table"].itemsize + len(
+            kept := estimate.record[: 16 * len(estimate.scenario.users)]
+        )
         self._words = struct.Struct(f"<{table_end}s3Q{2 + len(estimate.stage_us)}d")
         marks = (MARK + np.arange(self._words.size // 8, dtype="<u8")).tobytes()
         record, seq, t_ns, clipped, decode_us, last_publish_us, *stage_us = self._words.unpack(marks)
@@ -47,7 +49,9 @@ class PosPacker:
         form = _pack(Header(header.stream, seq, t_ns), marked, decode_us, last_publish_us)
         index = len(marks) + np.arange(len(form))
         for found in _MARKED.finditer(form):
-            index[found.start() : found.end()] = 8 * int.from_bytes(found[1]) + np.arange(7, -1, -1)  # big-endian
+            index[found.start() : found.end()] = 8 * int.from_bytes(found[1]) + np.arange(
+                7, -1, -1
+            )  # big-endian
         self._source = bytearray(marks + form)
         self._source_array = np.frombuffer(self._source, np.uint8)
         return index

@@ -1,0 +1,1 @@
+"""`rx-pipeline bench`: latency and capacity, measured on real processes."""

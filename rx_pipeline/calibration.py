@@ -1,0 +1,77 @@
+"""Each waveguide's delay offset, from the channel of a user at a known spot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rx_pipeline.jit.lanes import Array
+from rx_pipeline.model import waveform
+from rx_pipeline.model.geometry import Geometry
+
+TRIALS_PER_SAMPLE = 16
+LEAST_CAPTURED = 30.0  # noise variances beyond the paths' own count: less may be noise
+STRAY = 0.5  # samples from the median: a frame whose paths slipped onto their neighbours
+
+
+class Offsets(NamedTuple):
+    offset_s: Array  # (waveguides,)
+    error_s: Array  # one standard deviation
+    frames: int
+    explained: float  # the least share of a waveguide's signal that the spot's direct paths account for
+
+
+class Calibrator:
+    """Slides each waveguide's predicted paths along the delay axis, to where they capture the most."""
+
+    def __init__(self, geometry: Geometry, position_m: Array) -> None:
+        self._scenario = scenario = geometry.scenario
+        self._occupied = waveform.occupied(scenario)
+        atoms = waveform.steering(scenario, geometry.delay_samples(position_m)) * self._occupied
+        self._bases = [
+            np.linalg.qr(atoms[antennas].T)[0].T.conj() for antennas in geometry.antennas_by_guide()
+        ]
+        self._frames: list[Array] = []
+
+    def add(self, channel: Array) -> None:
+        """Takes (waveguides, subcarriers) in units of the noise's deviation. A frame without the user is left out."""
+        rows = [self._measure(basis, guide) for basis, guide in zip(self._bases, channel, strict=True)]
+        if all(rows):
+            self._frames.append(np.array(rows))
+
+    def _measure(self, basis: Array, channel: Array) -> tuple[float, float, float] | None:
+        """The shift in samples, its variance, and the share of the signal that the paths explain."""
+        length = len(channel)
+        count = length * TRIALS_PER_SAMPLE
+        captured = (np.abs(np.fft.ifft(basis * channel, count, norm="forward")) ** 2).sum(axis=0)
+        peak = int(captured.argmax())
+        before, top, after = captured.take([peak - 1, peak, peak + 1], mode="wrap")
+        if top < LEAST_CAPTURED + len(basis):
+            return None
+        bend = 2 * top - before - after
+        shift = (peak + (after - before) / (2 * bend)) / TRIALS_PER_SAMPLE
+        signal = np.sum(np.abs(channel) ** 2) - self._occupied.sum() + len(basis)
+        return (
+            (shift + length / 2) % length - length / 2,
+            1 / (bend * TRIALS_PER_SAMPLE**2),
+            top / max(signal, top),
+        )
+
+    def result(self) -> Offsets | None:
+        """None if the user was never heard. Without a time origin, the first waveguide keeps its offset."""
+        if not self._frames:
+            return None
+        scenario = self._scenario
+        shift, variance, explained = np.moveaxis(self._frames, -1, 0)
+        if scenario.fits_time_offset:
+            shift, variance = shift - shift[:, :1], variance + variance[:, :1]
+            variance[:, 0] = 0
+        kept = (np.abs(shift - np.quantile(shift, 0.5, axis=0, method="lower")) < STRAY).all(axis=1)
+        if not (frames := int(kept.sum())):
+            return None
+        error = np.sqrt(np.maximum(shift[kept].var(axis=0), variance[kept].mean(axis=0)) / frames)
+        present_s, sample_s = (
+            [guide.delay_offset_s for guide in scenario.waveguides],
+            1 / scenario.radio.sample_rate_hz,
+        )
+        offset_s = present_s + shift[kept].mean(axis=0) * sample_s
+        return Offsets(offset_s, error * sample_s, frames, explained[kept].mean(axis=0).min())
