@@ -35,7 +35,7 @@ def demo(
         truth = stack.enter_context(Inlet(SOURCE, [b"truth"], None, "source"))
         receiver = stack.enter_context(Child("rx_pipeline", "run", "--scenario", scenario))
         stack.enter_context(
-            Child("rx_pipeline", "view", "--truth", SOURCE)
+            Child("rx_pipeline", "view")
         )  # the demo goes on if this cannot
         while not stop.is_set() and results.receive()[:1] != [b"stats"]:
             receiver.check()

@@ -1,0 +1,98 @@
+# One site. For another, copy this file, and change "site-a", the scenario and the source's address.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: site-a
+data:
+  source: tcp://radio-a:5555
+  scenario.toml: |
+    name = "site-a"
+    user = [{ id = "u1" }, { id = "u2" }, { id = "u3" }, { id = "u4" }]
+
+    [radio]
+    carrier_hz = 28e9
+    sample_rate_hz = 100e6
+    subcarriers = 32
+    cyclic_prefix = 16
+
+    [pilots]
+    symbols = 8
+
+    [area]
+    x_m = [-8, 8]
+    y_m = [-8, 8]
+
+    [[waveguide]]
+    sink_m = [-10, -10, 3]
+    antennas_m = [[-10, -5, 3], [-10, 0, 3], [-10, 5, 3]]
+
+    [[waveguide]]
+    sink_m = [-10, 10, 3]
+    antennas_m = [[-5, 10, 3], [0, 10, 3], [5, 10, 3]]
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: site-a
+spec:
+  replicas: 1  # a second would publish every frame again
+  strategy: { type: Recreate }
+  selector:
+    matchLabels: { app: rx-pipeline, site: site-a }
+  template:
+    metadata:
+      labels: { app: rx-pipeline, site: site-a }
+    spec:
+      automountServiceAccountToken: false
+      securityContext: { runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001 }
+      containers:
+        - name: receiver
+          image: localhost/rx-pipeline:latest  # or where you have pushed it
+          imagePullPolicy: IfNotPresent
+          command:
+            - sh
+            - -c
+            - >-
+              exec rx-pipeline run --scenario /site/scenario.toml --source "$SOURCE"
+              --publish tcp://0.0.0.0:5556 --metrics 0.0.0.0:9100
+          env:
+            - name: SOURCE
+              valueFrom:
+                configMapKeyRef: { name: site-a, key: source }
+          ports:
+            - { name: results, containerPort: 5556 }
+            - { name: metrics, containerPort: 9100 }
+          resources:
+            requests: { cpu: 400m, memory: 300Mi }
+            limits: { memory: 1Gi }  # compiling needs more than running; a CPU limit would add stalls
+          securityContext:
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+          readinessProbe:  # frames are being solved
+            httpGet: { path: /health, port: 9100 }
+            periodSeconds: 5
+          livenessProbe:  # the process answers; a restart would not cure a silent source
+            tcpSocket: { port: 9100 }
+            initialDelaySeconds: 20
+            periodSeconds: 10
+            timeoutSeconds: 5
+          volumeMounts:
+            - { name: site, mountPath: /site, readOnly: true }
+            - { name: cache, mountPath: /cache }
+      volumes:
+        - name: site
+          configMap: { name: site-a }
+        - name: cache
+          emptyDir: {}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: site-a
+spec:
+  selector: { app: rx-pipeline, site: site-a }
+  publishNotReadyAddresses: true  # subscribers must still hear the stats that say why
+  ports:
+    - { name: results, port: 5556 }
+    - { name: metrics, port: 9100 }

@@ -1,0 +1,39 @@
+# The demo. SCENARIO names another built-in scenario, or a file as the containers see it.
+x-service: &service
+  build: .
+  image: rx-pipeline
+  pull_policy: build  # the name is local: never look for it in a registry
+  read_only: true
+  cap_drop: [ALL]
+  volumes: [cache:/cache]
+  restart: unless-stopped
+
+services:
+  receiver:
+    <<: *service
+    command: >-
+      rx-pipeline run --scenario ${SCENARIO:-demo} --source tcp://source:5555 --publish tcp://0.0.0.0:5556
+      --metrics 9100
+    ports: ["127.0.0.1:5556:5556"]
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as web; web.urlopen('http://127.0.0.1:9100/health', timeout=2)"]
+      interval: 5s
+      timeout: 4s
+      retries: 2
+      start_period: 120s
+
+  source:
+    <<: *service
+    command: sim-source stream --scenario ${SCENARIO:-demo} --bind tcp://0.0.0.0:5555
+
+  subscriber:
+    <<: *service
+    command: rx-pipeline subscribe tcp://receiver:5556
+
+  view:
+    <<: *service
+    command: rx-pipeline view tcp://receiver:5556 --truth tcp://source:5555 --listen 0.0.0.0:8080
+    ports: ["127.0.0.1:8080:8080"]
+
+volumes:
+  cache:

@@ -1,0 +1,80 @@
+"""The latest of everything that the page shows."""
+
+import math
+import time
+
+import numpy as np
+
+from rx_pipeline.errors import Rejected
+from rx_pipeline.stream.messages import Body
+from rx_pipeline.stream.sockets import Inlet
+from rx_pipeline.stream.subscriber import MALFORMED, parse_channels, parse_positions, read_message
+from rx_pipeline.stream.truth import Truth
+from rx_pipeline.throttle import Throttle
+
+MOST_READ_AT_ONCE = 8192
+PROFILE_POINTS = 256
+TOPICS = [b"pos", b"stats", b"layout"]
+
+
+class Scene:
+    """Unpacks only each topic's last message, so its work hardly grows with the frame rate."""
+
+    def __init__(self, results: Inlet, truth: Inlet | None) -> None:
+        self._results, self._truth = results, Truth(truth) if truth else None
+        self._latest: dict[bytes, Body] = {}
+        self._heard_s = {b"pos": -math.inf, b"stats": -math.inf}
+        self._true_m: dict[str, tuple[float, float]] = {}
+        self._throttle = Throttle()
+
+    def watch_channels(self, wanted: bool) -> None:
+        """Packing `csi` costs the receiver time, so it is asked for only while a page is open. Calls nest."""
+        socket = self._results.socket
+        (socket.subscribe if wanted else socket.unsubscribe)(b"csi")
+
+    def refresh(self) -> None:
+        newest = {}
+        for _ in range(MOST_READ_AT_ONCE):
+            if not (parts := self._results.receive(wait=False)):
+                break
+            newest[parts[0]] = parts
+        self._results.mend()
+        for topic in newest.keys() & {*TOPICS, b"csi"}:
+            try:
+                self._latest[topic], self._heard_s[topic] = read_message(newest[topic], topic) or {}, time.monotonic()
+            except Rejected as error:
+                self._throttle.warn(error.reason, f"skipped a message: {error}")
+        if self._truth:
+            self._truth.drain()
+            if b"pos" in newest and b"pos" in self._latest:
+                self._true_m = self._truth.positions_m(parse_positions(self._latest[b"pos"]))
+
+    def update(self, user: str | None) -> Body:
+        """What the page gets, with the delay profiles of this user, or else of the first."""
+        ages = {topic.decode(): min(time.monotonic() - self._heard_s[topic], 1e9) for topic in (b"pos", b"stats")}
+        try:
+            profiles = self._profiles(user) if b"csi" in self._latest and b"layout" in self._latest else None
+        except MALFORMED:
+            profiles = None
+        latest = {topic.decode(): self._latest.get(topic) for topic in TOPICS}
+        return {**latest, "age_s": ages, "truth": list(self._true_m.items()), "profiles": profiles}
+
+    def _profiles(self, user: str | None) -> Body | None:
+        channels, layout = parse_channels(self._latest[b"csi"]), self._latest[b"layout"]
+        index = channels.ids.index(user) if user in channels.ids else 0
+        delay_s, gain = channels.delay_s[index], channels.gain[index]
+        if delay_s is None or gain is None:
+            return None
+        h, sample_ns = channels.h[index].astype(complex), 1e9 / layout["sample_rate_hz"]
+        length = h.shape[-1]
+        delays = np.linspace(0, 1.25 * layout["cyclic_prefix"], PROFILE_POINTS)
+        steering = np.exp(2j * np.pi * np.outer(np.arange(length) - length / 2, delays) / length)
+        noise = self._latest[b"csi"]["noise_var"]
+        profile_db, gain_db = (
+            (10 * np.log10(np.abs(value) ** 2 / noise + 1e-9)).round(1)
+            for value in (h @ steering / length, gain.astype(complex))
+        )
+        ends = np.cumsum([len(guide["antennas_m"]) for guide in layout["waveguides"]])[:-1]
+        paths = np.split(np.column_stack([1e9 * delay_s, gain_db]), ends)
+        guides = [{"db": db.tolist(), "paths": own.tolist()} for db, own in zip(profile_db, paths, strict=True)]
+        return {"user": channels.ids[index], "span_ns": delays[-1] * sample_ns, "guides": guides}
