@@ -27,9 +27,7 @@ class Calibrator:
         self._scenario = scenario = geometry.scenario
         self._occupied = waveform.occupied(scenario)
         atoms = waveform.steering(scenario, geometry.delay_samples(position_m)) * self._occupied
-        self._bases = [
-            np.linalg.qr(atoms[antennas].T)[0].T.conj() for antennas in geometry.antennas_by_guide()
-        ]
+        self._bases = [np.linalg.qr(atoms[antennas].T)[0].T.conj() for antennas in geometry.antennas_by_guide()]
         self._frames: list[Array] = []
 
     def add(self, channel: Array) -> None:
@@ -61,7 +59,7 @@ class Calibrator:
         if not self._frames:
             return None
         scenario = self._scenario
-        shift, variance, explained = np.moveaxis(self._frames, -1, 0)
+        shift, variance, explained = np.moveaxis(np.array(self._frames), -1, 0)
         if scenario.fits_time_offset:
             shift, variance = shift - shift[:, :1], variance + variance[:, :1]
             variance[:, 0] = 0

@@ -9,7 +9,6 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.stages import bpvi, clocks, demod, echoes, ep, frequency, joint, locate, omp
-from rx_pipeline.stages.fit import make_fit
 from rx_pipeline.stages.search import make_grid
 from rx_pipeline.stages.state import Frame
 from rx_pipeline.workers import Workers
@@ -72,7 +71,7 @@ def build_chain(geometry: Geometry, front: demod.Demod, frame: Frame, workers: W
     if not (refined and messages.coupled):
         return Chain([*opening, delays, localizer], [], feedback, [delays, localizer], [], finish)
 
-    fit = make_fit(site, frame.least_squares, len(scenario.users))
+    fit = joint.make_joint(frame, grid)
     together = "joint", bind(joint.refine_together, fit, frame, False)
     return Chain(
         first_pass=[*opening, delays, shared("locate", locate.locate, locators, True), together],

@@ -32,6 +32,4 @@ class Counts:
         self.solved += 1
         if clipped:
             self.clipped += 1
-            self._throttle.warn(
-                "clipped", f"frame {seq} has {clipped} clipped values; lower the radio's gain"
-            )
+            self._throttle.warn("clipped", f"frame {seq} has {clipped} clipped values; lower the radio's gain")

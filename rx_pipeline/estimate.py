@@ -60,8 +60,8 @@ class Estimate(NamedTuple):
         return float(self.field("noise_var")[0])
 
     def field(self, name: str) -> Array:
-        kind, offset = (self.record_type.fields or {})[name][:2]
-        return np.ndarray(kind.shape, kind.base, self.record, offset)
+        array: Array = np.frombuffer(self.record, self.record_type)[name][0]
+        return array
 
     def entries(self) -> list[dict[str, Any]]:
         """The users as a `pos` message lists them."""

@@ -38,5 +38,5 @@ def figure_in(path: Path, inches: tuple[float, float]) -> Iterator[Figure]:
             figure.savefig(file, format=path.suffix[1:].lower())
 
 
-def _minor_label(value: float, _: int) -> str:
+def _minor_label(value: float, _: float) -> str:
     return f"{value:g}" if f"{value:e}"[0] in "235" else ""

@@ -38,9 +38,7 @@ class Receiver:
     `most_passes` limits EP's iterations.
     """
 
-    def __init__(
-        self, scenario: Scenario, threads: int | None = None, most_passes: int = MOST_PASSES
-    ) -> None:
+    def __init__(self, scenario: Scenario, threads: int | None = None, most_passes: int = MOST_PASSES) -> None:
         geometry, users = Geometry(scenario), len(scenario.users)
         front = make_demod(geometry)
         site = make_site(geometry, front.noise_dimensions)
@@ -82,9 +80,7 @@ class Receiver:
             time_s = self._time_s + 1 / self.scenario.radio.frame_rate_hz
         self._summarise(time_s - self._time_s)
         self._time_s = time_s
-        estimate = Estimate(
-            self.scenario, bytes(self._record), self._record_type, self._clipped, self._stage_us
-        )
+        estimate = Estimate(self.scenario, bytes(self._record), self._record_type, self._clipped, self._stage_us)
         self._stage_us["track"] = (perf_counter_ns() - self._lap_ns) / 1000
         return estimate
 

@@ -21,13 +21,9 @@ def stream(
     bind: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where the receiver connects.")] = SOURCE,
     rate: Annotated[
         float | None,
-        typer.Option(
-            metavar="HZ", min=0, help="Frames a second; 0 is unpaced.", show_default="the scenario's"
-        ),
+        typer.Option(metavar="HZ", min=0, help="Frames a second; 0 is unpaced.", show_default="the scenario's"),
     ] = None,
-    frames: Annotated[
-        int | None, typer.Option(min=1, help="Wait for a receiver, send this many, and end.")
-    ] = None,
+    frames: Annotated[int | None, typer.Option(min=1, help="Wait for a receiver, send this many, and end.")] = None,
     keys: KeysOption = None,
 ) -> None:
     """Publish iq and truth."""
@@ -41,9 +37,7 @@ def stream(
     if rate is not None and not math.isfinite(rate):
         raise BadInput(f"--rate {rate} is no rate; 0 is unpaced")
     with Outlet(bind, keys, 8 * len(site.waveguides) * site.frame_samples) as outlet:
-        streaming.stream(
-            Simulator(site), outlet, site.radio.frame_rate_hz if rate is None else rate, frames, stop
-        )
+        streaming.stream(Simulator(site), outlet, site.radio.frame_rate_hz if rate is None else rate, frames, stop)
 
 
 @app.command()
@@ -62,17 +56,15 @@ def record(
 
 @app.command()
 def sweep(
-    names: Annotated[
-        list[str] | None, typer.Argument(metavar="[STUDY]...", help=STUDIES, show_default="all")
-    ] = None,
+    names: Annotated[list[str] | None, typer.Argument(metavar="[STUDY]...", help=STUDIES, show_default="all")] = None,
     scenario: Annotated[str | None, typer.Option(metavar="FILE|NAME", help="Sweep this one instead.")] = None,
     key: Annotated[str | None, typer.Option(help="What to vary in it, such as radio.subcarriers.")] = None,
     values: Annotated[str | None, typer.Option(help="The key's values, with commas between.")] = None,
     frames: Annotated[int, typer.Option(min=1, max=100_000, help="For each point.")] = 500,
     seed: Annotated[int | None, typer.Option(min=0, show_default="the scenario's")] = None,
-    out: Annotated[
-        Path, typer.Option(metavar="FOLDER", help="Gets a CSV file and a plot for each study.")
-    ] = Path("sweeps"),
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Gets a CSV file and a plot for each study.")] = Path(
+        "sweeps"
+    ),
 ) -> None:
     """Measure errors against the Cramér-Rao bound: in the paper's studies, or along one key of a scenario."""
     from rx_pipeline.model.loading import load_scenario

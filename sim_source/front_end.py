@@ -25,7 +25,8 @@ def digitise(scenario: Scenario, signal: Array, length: int, random: np.random.G
         samples += dc * np.exp(1j * np.arange(1, signal.shape[-2] + 1))[:, None]  # a phase for each mixer
     if settings.full_scale_dbm is None:
         return samples
-    return np.rint(parts * (32768 / amplitude(settings.full_scale_dbm))).clip(-32768, 32767).astype(np.int16)
+    counts = np.rint(parts * (32768 / amplitude(settings.full_scale_dbm)))
+    return np.asarray(counts.clip(-32768, 32767), np.int16)
 
 
 class Timeline:
@@ -53,9 +54,7 @@ class Timeline:
             int(self.start(frame + 1)) - lead - self._sent,
         )
         signal, begin = signal[:, max(-begin, 0) :], max(begin, 0)
-        stream = np.zeros(
-            (len(signal), max(count, begin + signal.shape[1], self._pending.shape[1])), np.complex64
-        )
+        stream = np.zeros((len(signal), max(count, begin + signal.shape[1], self._pending.shape[1])), np.complex64)
         stream[:, : self._pending.shape[1]] = self._pending
         stream[:, begin : begin + signal.shape[1]] += signal
         self._pending, self._sent = stream[:, count:], self._sent + count

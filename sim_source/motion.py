@@ -21,6 +21,4 @@ def positions_m(scenario: Scenario, time_s: Array, random: np.random.Generator) 
 def _along_loop(waypoints_m: Array, walked_m: Array) -> Array:
     loop_m = np.vstack([waypoints_m, waypoints_m[:1]])
     milestones_m = np.append(0, np.linalg.norm(np.diff(loop_m, axis=0), axis=1).cumsum())
-    return np.stack(
-        [np.interp(walked_m % milestones_m[-1], milestones_m, axis) for axis in loop_m.T], axis=-1
-    )
+    return np.stack([np.interp(walked_m % milestones_m[-1], milestones_m, axis) for axis in loop_m.T], axis=-1)

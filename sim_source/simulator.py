@@ -63,9 +63,7 @@ class Simulator:
 
     def _batch(self, seq: Array) -> Batch:
         scenario, radio = self.scenario, self.scenario.radio
-        period_s = (
-            scenario.frame_samples / radio.sample_rate_hz if self._timeline else 1 / radio.frame_rate_hz
-        )
+        period_s = scenario.frame_samples / radio.sample_rate_hz if self._timeline else 1 / radio.frame_rate_hz
         position_m = positions_m(scenario, seq * period_s, self._places)
         sending = ~choose(self._silences, position_m.shape[:2], scenario.simulation.silent_users)
         paths = self._paths(position_m, sending)
@@ -86,19 +84,14 @@ class Simulator:
             sent = sent * np.exp(2j * np.pi * self._phases.random(sending.shape))
         gain = gain * sent[..., None, None]
         direct = gain[:, :, 0]
-        direct[choose(self._shadows, direct.shape, settings.shadowed_antennas)] *= amplitude(
-            -settings.shadow_db
-        )
+        direct[choose(self._shadows, direct.shape, settings.shadowed_antennas)] *= amplitude(-settings.shadow_db)
         return Paths(delay_s + self._offset_s[:, None, None], gain)
 
     def _unframed(self, timeline: Timeline, seq: Array, delay: Array, gain: Array) -> list[Array]:
         earliest_s = self._offset_s.min() + self._geometry.guide_delay_s.min()
         lead = math.ceil(max(0, -earliest_s) * self.scenario.radio.sample_rate_hz)
-        first, signals = self._synthesiser.frames(
-            delay + (timeline.start(seq) % 1)[:, None, None, None], gain
-        )
+        first, signals = self._synthesiser.frames(delay + (timeline.start(seq) % 1)[:, None, None, None], gain)
         pieces = [
-            timeline.append(number, first, signal, lead)
-            for number, signal in zip(seq.tolist(), signals, strict=True)
+            timeline.append(number, first, signal, lead) for number, signal in zip(seq.tolist(), signals, strict=True)
         ]
         return [digitise(self.scenario, piece, piece.shape[1], self._noise) for piece in pieces]

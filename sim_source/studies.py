@@ -29,9 +29,7 @@ class Study(NamedTuple):
 def vary(title: str, axis: str, sites: dict[str, Scenario], key: str, values: Sequence[Any]) -> Study:
     """Each site under each method and delay stage."""
     points = [
-        Point(
-            method, site, delays, value, changed(scenario, _settings(scenario, refine, delays) | {key: value})
-        )
+        Point(method, site, delays, value, changed(scenario, _settings(scenario, refine, delays) | {key: value}))
         for method, refine in METHODS.items()
         for site, scenario in sites.items()
         for delays in ("bpvi", "omp")
@@ -67,12 +65,8 @@ def paper_studies() -> dict[str, Study]:
     return {
         "power-scheme1": vary("Scheme 1", "transmit power (dBm)", one, POWER, POWERS_DBM),
         "power-scheme2": vary("Scheme 2", "transmit power (dBm)", two, POWER, POWERS_DBM),
-        "subcarriers": vary(
-            "Scheme 3 at 8 dBm", "subcarriers", three, "radio.subcarriers", [16, 32, 64, 128]
-        ),
+        "subcarriers": vary("Scheme 3 at 8 dBm", "subcarriers", three, "radio.subcarriers", [16, 32, 64, 128]),
         "symbols": vary("Scheme 3 at 8 dBm", "pilot symbols", three, "pilots.symbols", [4, 6, 8, 12, 16]),
-        "loss": vary(
-            "Scheme 1 at 8 dBm", "in-guide loss (1/m)", lossy, "waveguide.loss_per_m", [0, 0.01, 0.05, 0.1]
-        ),
+        "loss": vary("Scheme 1 at 8 dBm", "in-guide loss (1/m)", lossy, "waveguide.loss_per_m", [0, 0.01, 0.05, 0.1]),
         "convergence": _convergence(),
     }

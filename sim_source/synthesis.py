@@ -20,9 +20,7 @@ class Synthesiser:
         scenario = geometry.scenario
         self._radio, self._guide_of = scenario.radio, geometry.guide_of
         self._cover = waveform.cover(scenario)
-        self._turn = (
-            np.array([[user.frequency_offset_hz] for user in scenario.users]) / self._radio.sample_rate_hz
-        )
+        self._turn = np.array([[user.frequency_offset_hz] for user in scenario.users]) / self._radio.sample_rate_hz
         starts = self._radio.symbol_samples * np.arange(scenario.pilots.symbols)
         pilots = waveform.pilot_matrix(scenario) * np.exp(2j * np.pi * self._turn * starts)
         self._pilots = pilots.T.astype(np.complex64)
@@ -65,9 +63,7 @@ def _fill_spectra(spectra: Array, delay: Array, gain: Array, cover: Array) -> No
 
 
 @kernel
-def _add_paths(
-    pulses: Array, periods: Array, arrival: Array, guide_of: Array, first: int, prefix: int
-) -> None:
+def _add_paths(pulses: Array, periods: Array, arrival: Array, guide_of: Array, first: int, prefix: int) -> None:
     """A path's symbol is its periodic signal, switched on when it arrives."""
     length = periods.shape[4]
     for frame, user, image, antenna in np.ndindex(arrival.shape):

@@ -57,8 +57,10 @@ def score(trials: Trials) -> Score:
     with np.errstate(divide="ignore", invalid="ignore"):  # no noise, or nobody found
         channel, gain = (part[:, trials.sending].sum(axis=1) for part in (trials.channel, trials.gain))
         return Score(
-            *10 * np.log10(channel[:2] / channel[2]),
-            *10 * np.log10(gain[:2] / gain[2]),
+            10 * np.log10(channel[0] / channel[2]),
+            10 * np.log10(channel[1] / channel[2]),
+            10 * np.log10(gain[0] / gain[2]),
+            10 * np.log10(gain[1] / gain[2]),
             np.sqrt(np.sum(trials.error_m[found] ** 2) / found.sum()),
             np.sqrt(np.sum(trials.bound_m[trials.sending] ** 2) / trials.sending.sum()),
             np.median(trials.error_m[found]) if found.any() else np.nan,
@@ -109,9 +111,7 @@ def _compare(simulator: Simulator, batch: Batch, estimates: list[Estimate | None
     channels = stacked("channel", 0, *channel.shape[2:])
     return Trials(
         sending=batch.sending,
-        status=np.array(
-            [[fix.status for fix in e.users] if e else ["absent"] * len(turn) for e in estimates]
-        ),
+        status=np.array([[fix.status for fix in e.users] if e else ["absent"] * len(turn) for e in estimates]),
         error_m=np.hypot(east, north),
         bound_m=np.sqrt(bounds.position_m2),
         deviations=(yy * east**2 - 2 * xy * east * north + xx * north**2) / (xx * yy - xy**2),

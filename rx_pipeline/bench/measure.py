@@ -86,9 +86,7 @@ def _latencies(scenario: Scenario, path: Path, seconds: float) -> tuple[Body, di
     times_us = frame_times_us(bodies, arrivals_ns, rate_hz)
     times_us = {stage: values[round(WARM_UP * len(values)) :] for stage, values in times_us.items()}
     table = {
-        stage: dict(
-            zip(PERCENTILES, np.percentile(values, list(PERCENTILES.values())).round(1).tolist(), strict=True)
-        )
+        stage: dict(zip(PERCENTILES, np.percentile(values, list(PERCENTILES.values())).round(1).tolist(), strict=True))
         for stage, values in times_us.items()
     }
     return {
@@ -119,9 +117,7 @@ def _ratios(scenario: Scenario, path: Path) -> Body:
     paths = min(max(len(guide.antennas_m) for guide in scenario.waveguides), channels.shape[-1] // 2 - 1)
     with ExitStack() as stack:
         ours, bare = (Rig(scenario, path, stack, relay).rounds(bodies, stack) for relay in (False, True))
-        rounds = np.array(
-            [[*next(ours), *next(bare)[:2], _esprit_us(channels, paths)] for _ in range(ROUNDS)]
-        )
+        rounds = np.array([[*next(ours), *next(bare)[:2], _esprit_us(channels, paths)] for _ in range(ROUNDS)])
     latency, rate, compute, bare_latency, bare_rate, esprit = rounds.T
 
     def median(values: Array, digits: int = 0) -> float:

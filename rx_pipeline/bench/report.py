@@ -13,9 +13,7 @@ def print_report(summary: Body) -> None:
     print(f"{printable(summary['site'])} on {summary['processor']}, {summary['cores']} cores")
     print(", ".join(f"{name} {number}" for name, number in summary["versions"].items()))
     for case, result in summary["cases"].items():
-        print(
-            f"\n{case}: {result['frames']} frames at {result['rate_hz']:g} Hz, {result['unanswered']} unanswered"
-        )
+        print(f"\n{case}: {result['frames']} frames at {result['rate_hz']:g} Hz, {result['unanswered']} unanswered")
         print(f"  {'microseconds':22}" + "".join(f"{name:>10}" for name in PERCENTILES))
         for stage, times_us in result["us"].items():
             print(f"  {stage:22}" + "".join(f"{value:10.1f}" for value in times_us.values()))
@@ -39,9 +37,7 @@ def draw_report(path: Path, results: Results) -> None:
             for index, (stage, times_us) in enumerate(stages.items()):
                 slower = np.arange(len(times_us), 0, -1) / len(times_us)
                 line = "-" if index < len(COLOURS) else "--"
-                axes.loglog(
-                    np.sort(times_us).clip(1), slower, line, color=COLOURS[index % len(COLOURS)], label=stage
-                )
+                axes.loglog(np.sort(times_us).clip(1), slower, line, color=COLOURS[index % len(COLOURS)], label=stage)
             axes.set_title(case)
             axes.grid(alpha=0.3)
         for axes in grid[-1]:

@@ -73,7 +73,7 @@ class Rig:
     def paced(self, rate_hz: float, frames: int) -> tuple[Array, list[bytes]]:
         """Runs the real source. Returns when each `pos` message arrived, and the messages."""
         arguments = "--scenario", str(self._path), "--bind", self._source, "--rate", str(rate_hz)
-        arrivals_ns, answers, busy_s = [], [], time.monotonic()
+        arrivals_ns, answers, busy_s = [], list[bytes](), time.monotonic()
         with Child("sim_source", "stream", *arguments, "--frames", str(frames), quiet=True) as source:
             while len(answers) < frames:
                 if answer := self._answer():

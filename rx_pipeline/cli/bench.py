@@ -12,9 +12,7 @@ from rx_pipeline.cli.common import ScenarioOption
 def bench(
     scenario: ScenarioOption = "scheme2",
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object instead of tables.")] = False,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also draw the times' distributions.")
-    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the times' distributions.")] = None,
     seconds: Annotated[int, typer.Option(min=1, max=600, help="Of frames for each of the four cases.")] = 5,
 ) -> None:
     """Measure each stage's latency, the capacity, and the ratios to a bare relay and to ESPRIT."""

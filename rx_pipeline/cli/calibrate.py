@@ -17,9 +17,7 @@ WELL_EXPLAINED = 0.95
 def calibrate(
     paths: RecordingArgument,
     scenario: ScenarioOption,
-    position: Annotated[
-        tuple[float, float], typer.Option(metavar="X Y", help="Where the user stood, in metres.")
-    ],
+    position: Annotated[tuple[float, float], typer.Option(metavar="X Y", help="Where the user stood, in metres.")],
     user: Annotated[str | None, typer.Option(metavar="ID", show_default="the first")] = None,
 ) -> None:
     """Measure each waveguide's delay_offset_s from a recording of a user at a known spot."""
@@ -42,14 +40,10 @@ def calibrate(
     with ExitStack() as files:
         recording, receiver = Recording(paths, site, files), build_receiver(site)
         frame = receiver.frame
-        for outcome in replay(
-            recording, receiver, files.enter_context(progress("calibrate", recording.samples))
-        ):
+        for outcome in replay(recording, receiver, files.enter_context(progress("calibrate", recording.samples))):
             if not isinstance(outcome.result, Rejected):
                 deviation = np.sqrt(frame.noise_var * frame.pilot_cov[index, index].real)
-                calibrator.add(
-                    from_rows(frame.least_squares.channel[index], site.radio.subcarriers) / deviation
-                )
+                calibrator.add(from_rows(frame.least_squares.channel[index], site.radio.subcarriers) / deviation)
     if not (offsets := calibrator.result()):
         raise BadInput(f"{paths[0]}: user {name} is not heard on every waveguide in any frame")
     if offsets.explained < WELL_EXPLAINED:
@@ -58,9 +52,7 @@ def calibrate(
             "bias the offsets by more than the stated error",
             100 * offsets.explained,
         )
-    origin = (
-        "; the time origin is unknown, so they are relative to waveguide 1" if site.fits_time_offset else ""
-    )
+    origin = "; the time origin is unknown, so they are relative to waveguide 1" if site.fits_time_offset else ""
     print(f"# From {offsets.frames} frames{origin}.")
     for number, (offset_s, error_s) in enumerate(zip(offsets.offset_s, offsets.error_s, strict=True), 1):
         print(f"delay_offset_s = {offset_s:.6e}  # waveguide {number}, ± {error_s:.1e} s")

@@ -20,9 +20,7 @@ if TYPE_CHECKING:
     from rx_pipeline.receiver import Receiver
 
 log = logging.getLogger(__name__)
-ScenarioOption = Annotated[
-    str, typer.Option(metavar="FILE|NAME", help="A scenario file, or a built-in one's name.")
-]
+ScenarioOption = Annotated[str, typer.Option(metavar="FILE|NAME", help="A scenario file, or a built-in one's name.")]
 KeysOption = Annotated[
     Path | None,
     typer.Option(metavar="FOLDER", help="This party's folder from `rx-pipeline keys`: turns CURVE on."),
@@ -36,9 +34,7 @@ class _OneLine(logging.Formatter):
 
 
 def make_app(help_text: str) -> typer.Typer:
-    return typer.Typer(
-        help=help_text, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
-    )
+    return typer.Typer(help=help_text, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def run_app(app: typer.Typer) -> NoReturn:
@@ -117,9 +113,7 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     from rich.progress import Progress
 
     console, logged_s = Console(stderr=True), time.monotonic()
-    with Progress(
-        console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
-    ) as bar:
+    with Progress(console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal) as bar:
         task, done = bar.add_task(label, total=total), 0
 
         def advance(count: int) -> None:

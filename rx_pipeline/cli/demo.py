@@ -34,9 +34,7 @@ def demo(
         results = stack.enter_context(Inlet(RESULTS, [b"pos", b"stats"], None, "receiver"))
         truth = stack.enter_context(Inlet(SOURCE, [b"truth"], None, "source"))
         receiver = stack.enter_context(Child("rx_pipeline", "run", "--scenario", scenario))
-        stack.enter_context(
-            Child("rx_pipeline", "view")
-        )  # the demo goes on if this cannot
+        stack.enter_context(Child("rx_pipeline", "view"))  # the demo goes on if this cannot
         while not stop.is_set() and results.receive()[:1] != [b"stats"]:
             receiver.check()
         if not stop.is_set():

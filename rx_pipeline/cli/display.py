@@ -10,8 +10,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from rx_pipeline.fix import Fix
 from rx_pipeline.errors import printable
+from rx_pipeline.fix import Fix
 from rx_pipeline.stream.subscriber import Positions
 
 STALE_S = 2.0

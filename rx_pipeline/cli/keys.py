@@ -8,9 +8,7 @@ import typer
 
 def keys(
     folder: Annotated[Path, typer.Argument(help="Gets one folder for each party.")] = Path("keys"),
-    client: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A subscriber to admit; repeatable.")
-    ] = None,
+    client: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A subscriber to admit; repeatable.")] = None,
 ) -> None:
     """Make CURVE keys for a source, a receiver and its subscribers. Existing keys are kept."""
     from rx_pipeline.stream.keys import create_keys

@@ -27,9 +27,7 @@ def plan(
 
     site = load_scenario(scenario)
     if not np.isfinite(site.simulation.noise_dbm):
-        raise BadInput(
-            f"{scenario}: simulation.noise_dbm: without noise the bound is zero; give the radio's noise"
-        )
+        raise BadInput(f"{scenario}: simulation.noise_dbm: without noise the bound is zero; give the radio's noise")
     result = plan_site(site)
     if plot:
         _draw(plot, site, result)
@@ -40,15 +38,13 @@ def plan(
     centre_m = result.cell_m.reshape(TEXT_CELLS, step, TEXT_CELLS, step, 2).mean(axis=(1, 3))
     for row in reversed(range(TEXT_CELLS)):
         cells = "".join(
-            f"{value:6.{2 if value < 1 else 1 if value < 100 else 0}f}"
-            for value in worst_cm[:, row].clip(0, 99999)
+            f"{value:6.{2 if value < 1 else 1 if value < 100 else 0}f}" for value in worst_cm[:, row].clip(0, 99999)
         )
         print(f"{'y (m)' if row == TEXT_CELLS - 1 else '':5}{centre_m[0, row, 1]:6.1f} |{cells}")
     print(f"{'x (m)':>11} |" + "".join(f"{x:6.1f}" for x in centre_m[:, 0, 0]))
     x, y = result.cell_m.reshape(-1, 2)[result.bound_m.argmax()]
-    print(
-        f"\nmedian {100 * np.median(result.bound_m):.3g} cm, worst {100 * result.bound_m.max():.3g} cm at ({x:.1f}, {y:.1f}) m"
-    )
+    median_cm, most_cm = 100 * np.quantile(result.bound_m, [0.5, 1])
+    print(f"\nmedian {median_cm:.3g} cm, worst {most_cm:.3g} cm at ({x:.1f}, {y:.1f}) m")
     print(f"other users' pilots add up to {result.noise_gain_db:.1f} dB")
     print(f"the cyclic prefix has {result.prefix_margin:.1f} samples to spare")
     for warning in result.warnings:

@@ -13,18 +13,14 @@ from rx_pipeline.errors import BadInput, Rejected
 
 RecordingArgument = Annotated[
     list[Path],
-    typer.Argument(
-        metavar="RECORDING...", help="SigMF, .cf32 or .ci16: one with all waveguides, or one for each."
-    ),
+    typer.Argument(metavar="RECORDING...", help="SigMF, .cf32 or .ci16: one with all waveguides, or one for each."),
 ]
 
 
 def replay(
     paths: RecordingArgument,
     scenario: ScenarioOption,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE.jsonl", help="Instead of standard output.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.jsonl", help="Instead of standard output.")] = None,
     csi: Annotated[Path | None, typer.Option(metavar="FILE.npy", help="Also write the channels.")] = None,
 ) -> None:
     """Solve a recording's frames, and write each one's pos message as a line of JSON."""

@@ -20,12 +20,8 @@ def run(
         typer.Option("--format", help="raw and gr-tags are GNU Radio's."),
     ] = "msgpack",
     socket: Annotated[Literal["sub", "pull"], typer.Option(help="pull is for a PUSH source.")] = "sub",
-    max_backlog: Annotated[
-        int, typer.Option(min=1, max=100_000, help="Frames that may wait; older are shed.")
-    ] = 64,
-    metrics: Annotated[
-        str | None, typer.Option(metavar="[HOST:]PORT", help="Serve /metrics and /health.")
-    ] = None,
+    max_backlog: Annotated[int, typer.Option(min=1, max=100_000, help="Frames that may wait; older are shed.")] = 64,
+    metrics: Annotated[str | None, typer.Option(metavar="[HOST:]PORT", help="Serve /metrics and /health.")] = None,
     keys: KeysOption = None,
 ) -> None:
     """Solve a source's frames, and publish pos, csi and stats."""

@@ -24,9 +24,7 @@ CSV_COLUMNS = (
 
 
 def subscribe(
-    endpoints: Annotated[
-        list[str] | None, typer.Argument(metavar="[ENDPOINT]...", show_default=RESULTS)
-    ] = None,
+    endpoints: Annotated[list[str] | None, typer.Argument(metavar="[ENDPOINT]...", show_default=RESULTS)] = None,
     topic: Annotated[Literal["pos", "csi", "stats", "layout", "truth"], typer.Option()] = "pos",
     as_json: Annotated[bool, typer.Option("--json", help="Every message, as a line of JSON.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Every user of every pos message, as a row.")] = False,
@@ -53,9 +51,7 @@ def subscribe(
             _show(messages)
 
 
-def _selected(
-    messages: Iterator[Body | None], ids: list[str], count: int | None, stop: Event
-) -> Iterator[Body | None]:
+def _selected(messages: Iterator[Body | None], ids: list[str], count: int | None, stop: Event) -> Iterator[Body | None]:
     warned = set()
     for body in messages:
         if stop.is_set():
@@ -94,19 +90,11 @@ def _write_csv(messages: Iterator[Body | None]) -> None:
     print(CSV_COLUMNS, flush=True)
     for frame in map(parse_positions, filter(None, messages)):
         for fix in frame.users:
-            row = [
-                frame.site,
-                frame.stream,
-                frame.seq,
-                frame.t_ns,
-                fix.id,
-                fix.status,
-                fix.reason,
-                fix.x_m,
-                fix.y_m,
-            ]
-            row += [*(fix.cov_m2 or [None] * 3), fix.snr_db, fix.time_offset_s, fix.frequency_offset_hz]
-            row += fix.track[:4] if fix.track else [None] * 4
+            row: list[object] = [frame.site, frame.stream, frame.seq, frame.t_ns]
+            row += fix.id, fix.status, fix.reason, fix.x_m, fix.y_m
+            row += fix.cov_m2 if fix.cov_m2 else (None,) * 3
+            row += fix.snr_db, fix.time_offset_s, fix.frequency_offset_hz
+            row += fix.track[:4] if fix.track else (None,) * 4
             writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in row)
         sys.stdout.flush()
 

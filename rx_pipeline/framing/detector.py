@@ -31,9 +31,7 @@ class Detector:
         self._earliest = math.floor(shortest)
         self._spread = math.ceil(longest) - self._earliest + 1
         self._noise_share = len(pilots) * self._spread / self._length
-        dimensions = (
-            len(pilots) * len(scenario.waveguides) * self._spread * waveform.occupied(scenario).mean()
-        )
+        dimensions = len(pilots) * len(scenario.waveguides) * self._spread * waveform.occupied(scenario).mean()
         self._contrast = gammainccinv(dimensions, FALSE_ALARM) / dimensions
         self.window_samples = self._period + 2 * self._length
 

@@ -172,10 +172,7 @@ class Synchroniser:
     def _is_broken(self, reading: Reading) -> bool:
         if self._last is None or self._broken == MOST_BROKEN:
             return False
-        return (
-            reading.noise_var > NOISE_JUMP * self._last.noise_var
-            and reading.snr * NOISE_JUMP < self._last.snr
-        )
+        return reading.noise_var > NOISE_JUMP * self._last.noise_var and reading.snr * NOISE_JUMP < self._last.snr
 
     def _unlock(self, why: str, search_from: int) -> bool:
         self.unlocked, self._search_from = why, search_from

@@ -57,6 +57,9 @@ def _compile(function: Function, *, inline: bool) -> Function:
         forceinline=inline,
         pipeline_class=Compiler,
     )(function)
+    # A constant argument would get a compilation of its own.
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda kinds, named: typed(tuple(map(numba.types.unliteral, kinds)), named)
     if not inline and (folder := cache_folder()):
         callers_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         dispatcher.enable_caching()
@@ -74,9 +77,7 @@ def inline(function: Function) -> Function:
     return _compile(function, inline=True)
 
 
-def bind(
-    function: Callable[..., Result], *arguments: Any, later: tuple[Any, ...] = ()
-) -> Callable[..., Result]:
+def bind(function: Callable[..., Result], *arguments: Any, later: tuple[Any, ...] = ()) -> Callable[..., Result]:
     """Compiles a kernel now. The call that this returns skips numba's type dispatch.
 
     `later` holds examples of the arguments that each call adds.

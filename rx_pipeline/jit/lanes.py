@@ -181,9 +181,7 @@ def with_lane(context: Any, builder: Any, block: Any, lane: Any, number: Any) ->
 def phasor(context: Any, builder: Any, block: Any) -> Any:
     """`phasor(block)`: exp(j · imaginary parts), to 1e-12: a series for a quarter of the angle, squared twice."""
     turns = builder.fmul(builder.extract_value(block, 1), _constant(1 / math.tau))
-    quarter = builder.fmul(
-        builder.fsub(turns, _call(builder, "rint", _VECTOR, turns)), _constant(math.tau / 4)
-    )
+    quarter = builder.fmul(builder.fsub(turns, _call(builder, "rint", _VECTOR, turns)), _constant(math.tau / 4))
     square, series = builder.fmul(quarter, quarter), []
     for first_power in 0, 1:
         value = _constant(0)

@@ -81,9 +81,7 @@ def _load_field(context: Any, builder: Any, struct: _StructType, address: Any, n
     first, kind = struct.layout[name]
 
     def word(offset: int) -> Any:
-        value = builder.load(
-            builder.gep(builder.inttoptr(address, _WORD.as_pointer()), [_WORD(first + offset)])
-        )
+        value = builder.load(builder.gep(builder.inttoptr(address, _WORD.as_pointer()), [_WORD(first + offset)]))
         value.set_metadata("invariant.load", builder.module.add_metadata([]))  # lets LLVM hoist it from loops
         return value
 

@@ -36,7 +36,7 @@ def cramer_rao(geometry: Geometry, position_m: Array, gain: Array, noise_power: 
     gradient = geometry.delay_gradient_s_m(position_m) * scenario.radio.sample_rate_hz
     if scenario.fits_time_offset:
         gradient = np.concatenate([gradient, np.ones_like(gradient[..., :1])], axis=-1)
-    sending = gain.any(axis=-1)
+    sending = np.asarray(gain.any(axis=-1))
     pilots = waveform.pilot_matrix(scenario)[:users]
     shared_pilots = [pilots] * gradient.shape[-1]
     if scenario.receiver.clock == "free":
@@ -48,24 +48,18 @@ def cramer_rao(geometry: Geometry, position_m: Array, gain: Array, noise_power: 
     information: Array = np.zeros(())
     eliminated = []
     for antennas in geometry.antennas_by_guide():
-        shape = (
-            np.einsum("...nq,...nl->...ql", gradient[..., antennas, :], terms[..., antennas, :]) * delay_slope
-        )
+        shape = np.einsum("...nq,...nl->...ql", gradient[..., antennas, :], terms[..., antennas, :]) * delay_slope
         if scenario.receiver.clock == "free":
             shape = np.concatenate([shape, terms[..., antennas, :].sum(-2, keepdims=True)], axis=-2)
         own = atoms[..., antennas, :] * sending[..., None, None]
         count = own.shape[-2] * users
-        vectors = np.concatenate(
-            [part.reshape(*part.shape[:-3], -1, used.sum()) for part in (own, shape)], -2
-        )
+        vectors = np.concatenate([part.reshape(*part.shape[:-3], -1, used.sum()) for part in (own, shape)], -2)
         pilot = np.concatenate([pilots.repeat(own.shape[-2], axis=0), shared_pilot])
         overlap = vectors.conj() @ vectors.mT
         fisher = (pilot.conj() @ pilot.T) * overlap
         gain_cov = _inverse(fisher[..., :count, :count])
         follow = gain_cov @ fisher[..., :count, count:]  # how the best gains follow a shared parameter
-        information = (
-            information + 2 * (fisher[..., count:, count:] - fisher[..., count:, :count] @ follow).real
-        )
+        information = information + 2 * (fisher[..., count:, count:] - fisher[..., count:, :count] @ follow).real
         eliminated.append((overlap, gain_cov, follow))
 
     tie = _common_offset(users) if scenario.fits_time_offset and each == 3 else np.eye(users * each)

@@ -102,9 +102,7 @@ def _geometry(scenario: Scenario) -> Iterator[str]:
         )
     if (spread := math.ceil(longest - shortest)) >= radio.subcarriers:
         yield f"radio.subcarriers: delays spread over {spread} samples, so they alias; use more than that"
-    if len(
-        scenario.users
-    ) == scenario.pilots.symbols and radio.subcarriers < spread + LEAST_EMPTY_DELAYS + len(
+    if len(scenario.users) == scenario.pilots.symbols and radio.subcarriers < spread + LEAST_EMPTY_DELAYS + len(
         set(radio.null_subcarriers)
     ):
         yield "pilots.symbols: neither a symbol nor a delay is left empty to measure the noise in; add a symbol"

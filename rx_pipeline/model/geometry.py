@@ -28,7 +28,7 @@ class Geometry:
         counts = [len(guide.antennas_m) for guide in guides]
         self.first_antenna = np.cumsum([0, *counts])  # of each waveguide, and one past the last
         self.guide_of = np.repeat(np.arange(len(guides)), counts)
-        owners = [guides[index] for index in self.guide_of]
+        owners = [guides[index] for index in self.guide_of.tolist()]
         length_m = np.linalg.norm(self.antenna_m - [guide.sink_m for guide in owners], axis=1)
         self.guide_delay_s = length_m * [guide.refractive_index for guide in owners] / LIGHT_M_S
         self.guide_delay_s += [guide.delay_offset_s for guide in owners]
@@ -61,13 +61,11 @@ class Geometry:
     def delay_gradient_s_m(self, position_m: Array) -> Array:
         """∂delay/∂(x, y): (..., antennas, 2)."""
         distance_m = self._distance_m(self.with_height(position_m))
-        return np.asarray(
-            (position_m[..., None, :] - self.antenna_m[:, :2]) / (distance_m[..., None] * LIGHT_M_S)
-        )
+        return np.asarray((position_m[..., None, :] - self.antenna_m[:, :2]) / (distance_m[..., None] * LIGHT_M_S))
 
     def _distance_m(self, point_m: Array) -> Array:
         squared = sum((point_m[..., axis, None] - self.antenna_m[:, axis]) ** 2 for axis in range(3))
-        return np.sqrt(np.maximum(squared, 1e-12))  # finite gains for a user on top of an antenna
+        return np.asarray(np.sqrt(np.maximum(squared, 1e-12)))  # finite gains for a user on top of an antenna
 
     def delay_range_samples(self) -> tuple[float, float]:
         """The shortest and the longest direct path from anywhere in the area."""

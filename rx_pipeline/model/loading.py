@@ -14,9 +14,7 @@ from rx_pipeline.model.text import explain, lower_keys, read_text
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.with_name("scenarios").glob("*.toml"))}
 MOST_BYTES = 2**20
-_KEYS = {
-    field.alias or name for table in Table.__subclasses__() for name, field in table.model_fields.items()
-}
+_KEYS = {field.alias or name for table in Table.__subclasses__() for name, field in table.model_fields.items()}
 
 
 def load_scenario(source: str | Path) -> Scenario:
@@ -50,12 +48,10 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     document = scenario.model_dump(by_alias=True)
     for key, value in changes.items():
         *parents, last = key.lower().split(".")
-        tables = [document]
+        tables: list[Any] = [document]
         for parent in parents:
             children = [table.get(parent) for table in tables]
-            tables = [
-                t for child in children for t in (child if isinstance(child, list | tuple) else [child])
-            ]
+            tables = [t for child in children for t in (child if isinstance(child, list | tuple) else [child])]
             if not all(isinstance(table, dict) for table in tables):
                 raise BadInput(f"{scenario.name}: {key}: there is no table {parent!r}")
         for table in tables:

@@ -28,13 +28,9 @@ def plan_site(scenario: Scenario) -> Plan:
     cell_m = geometry.grid_m((CELLS, CELLS))
     relative_noise = 10 ** ((simulation.noise_dbm - simulation.tx_power_dbm) / 10)
     spots_m = cell_m.reshape(-1, 4, 1, 2)  # a few at a time: a large site's matrices are large
-    bounds = [
-        cramer_rao(geometry, part, geometry.paths(part).gain, relative_noise).position_m2 for part in spots_m
-    ]
+    bounds = [cramer_rao(geometry, part, geometry.paths(part).gain, relative_noise).position_m2 for part in spots_m]
     pilots = waveform.pilot_matrix(scenario)
-    noise_gain_db = 10 * np.log10(
-        np.linalg.inv(pilots @ pilots.conj().T).diagonal().real.max() * pilots.shape[1]
-    )
+    noise_gain_db = 10 * np.log10(np.linalg.inv(pilots @ pilots.conj().T).diagonal().real.max() * pilots.shape[1])
     margin = scenario.radio.cyclic_prefix - geometry.delay_range_samples()[1]
 
     warnings = _ambiguities(geometry, cell_m)
@@ -54,16 +50,8 @@ def plan_site(scenario: Scenario) -> Plan:
 def _ambiguities(geometry: Geometry, cell_m: Array) -> list[str]:
     if mirror_line(geometry) is not None:
         share = mirrored_inside(geometry, cell_m).mean()
-        where = (
-            f"for {share:.0%} of the area it lies inside too"
-            if share
-            else "only the area's edge rules it out"
-        )
-        return [
-            f"mirror ambiguity: the antennas lie on one line, so each place has a twin; {where}; move an antenna off the line"
-        ]
+        where = f"for {share:.0%} of the area it lies inside too" if share else "only the area's edge rules it out"
+        return [f"mirror ambiguity: the antennas lie on one line, so each place has a twin; {where}"]
     if share := rival_map(geometry, geometry.grid_m(geometry.grid_shape())).mean():
-        return [
-            f"ambiguity: {share:.1%} of the area has nearly the delays of a distant place; add or move an antenna"
-        ]
+        return [f"ambiguity: {share:.1%} of the area has nearly the delays of a distant place; add or move an antenna"]
     return []

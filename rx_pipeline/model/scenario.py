@@ -45,8 +45,8 @@ class Radio(Table):
     subcarriers: Whole = Field(ge=4, le=MOST_SUBCARRIERS, multiple_of=2)
     cyclic_prefix: Whole = Field(ge=1, le=MOST_SUBCARRIERS)
     null_subcarriers: Sequence[Whole] = ()
-    frame_gap: Whole = Field(0, ge=0, le=2**20)
-    frame_rate_hz: Real = Field(1000.0, ge=1e-3, le=1e9)
+    frame_gap: Whole = Field(default=0, ge=0, le=2**20)
+    frame_rate_hz: Real = Field(default=1000.0, ge=1e-3, le=1e9)
 
     @property
     def symbol_samples(self) -> int:
@@ -56,7 +56,7 @@ class Radio(Table):
 class Pilots(Table):
     symbols: Whole = Field(ge=1, le=MOST_SYMBOLS)
     sequence: Word[Literal["zadoff-chu", "dft"]] = "zadoff-chu"
-    length: Whole = Field(31, ge=2, le=65537)
+    length: Whole = Field(default=31, ge=2, le=65537)
     cover: Word[Literal["chirp", "none"]] = "chirp"
 
 
@@ -69,8 +69,8 @@ class Area(Table):
 class Waveguide(Table):
     sink_m: Point
     antennas_m: Sequence[Point] = Field(min_length=1, max_length=MOST_ANTENNAS)
-    refractive_index: Real = Field(1.4, gt=0, le=100)
-    loss_per_m: Real = Field(0.0, ge=0, le=10)
+    refractive_index: Real = Field(default=1.4, gt=0, le=100)
+    loss_per_m: Real = Field(default=0.0, ge=0, le=10)
     delay_offset_s: Seconds = 0.0
 
 
@@ -83,12 +83,12 @@ class User(Table):
     speed_m_s: Annotated[Real, Field(gt=0, le=1e4)] | None = None
     power_db: Decibels = 0.0
     time_offset_s: Seconds = 0.0
-    frequency_offset_hz: Real = Field(0.0, ge=-1e9, le=1e9)
+    frequency_offset_hz: Real = Field(default=0.0, ge=-1e9, le=1e9)
 
 
 class Settings(Table):
     delays: Word[Literal["bpvi", "omp"]] = "bpvi"
-    omp_atoms: Whole = Field(1000, ge=MOST_ANTENNAS, le=100_000)
+    omp_atoms: Whole = Field(default=1000, ge=MOST_ANTENNAS, le=100_000)
     refine: bool = True
     clock: Word[Literal["shared", "free"]] = "shared"
     framing: Word[Literal["aligned", "search"]] = "aligned"
@@ -99,31 +99,31 @@ class Room(Table):
     x_m: Pair
     y_m: Pair
     z_m: Pair
-    reflection: Real = Field(0.4, ge=0, le=1)
-    bounces: Whole = Field(2, ge=1, le=3)
+    reflection: Real = Field(default=0.4, ge=0, le=1)
+    bounces: Whole = Field(default=2, ge=1, le=3)
 
 
 class Simulation(Table):
-    tx_power_dbm: Real = Field(8.0, ge=-200, le=200)
+    tx_power_dbm: Real = Field(default=8.0, ge=-200, le=200)
     noise_dbm: Decibels = -90.0
     random_phase: bool = True
-    seed: Whole = Field(0, ge=0)
-    silent_users: Whole = Field(0, ge=0, le=MOST_USERS)
-    shadowed_antennas: Whole = Field(0, ge=0, le=MOST_WAVEGUIDES * MOST_ANTENNAS)
-    shadow_db: Real = Field(60.0, ge=0, le=200)
+    seed: Whole = Field(default=0, ge=0)
+    silent_users: Whole = Field(default=0, ge=0, le=MOST_USERS)
+    shadowed_antennas: Whole = Field(default=0, ge=0, le=MOST_WAVEGUIDES * MOST_ANTENNAS)
+    shadow_db: Real = Field(default=60.0, ge=0, le=200)
     room: Room | None = None
     dc_dbm: Decibels = -math.inf
     full_scale_dbm: Annotated[Real, Field(ge=-200, le=200)] | None = None
-    start_sample: Whole = Field(0, ge=0, le=2**24)
-    sample_clock_ppm: Real = Field(0.0, ge=-1000, le=1000)
-    lost_samples: Whole = Field(0, ge=0, le=2**24)
-    lose_every_frames: Whole = Field(1000, ge=1, le=2**40)
+    start_sample: Whole = Field(default=0, ge=0, le=2**24)
+    sample_clock_ppm: Real = Field(default=0.0, ge=-1000, le=1000)
+    lost_samples: Whole = Field(default=0, ge=0, le=2**24)
+    lose_every_frames: Whole = Field(default=1000, ge=1, le=2**40)
 
 
 class Scenario(Table):
     """One site. Get it from `load_scenario`, which also checks that the tables fit together."""
 
-    version: Whole = Field(1, ge=1, le=1)
+    version: Whole = Field(default=1, ge=1, le=1)
     name: Name
     radio: Radio
     pilots: Pilots

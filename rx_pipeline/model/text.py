@@ -36,9 +36,7 @@ def decode_text(data: bytes, most_bytes: int, origin: str) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise BadInput(
-            f"{origin}: line {line} is not {encoding.upper()} text; save the file as UTF-8"
-        ) from None
+        raise BadInput(f"{origin}: line {line} is not {encoding.upper()} text; save the file as UTF-8") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -140,9 +140,7 @@ def _update_line(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int, line
     lines.gain[user, path], lines.gain_var[user, path] = gain, gain_var
 
     # Dividing the incoming message out. The cap keeps many lines on few subcarriers stable.
-    share = min(
-        (gain_var + power(gain) * spread * site.mean_square_slope) / incoming_var, 0.5 / (end - first)
-    )
+    share = min((gain_var + power(gain) * spread * site.mean_square_slope) / incoming_var, 0.5 / (end - first))
     bpvi.message_var[line] = incoming_var * share / (1 - share)
     for b in range(len(message)):
         message[b] = (message[b] * gain - incoming[b] * share) * (1 / (1 - share))
@@ -174,9 +172,7 @@ def _fuse(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int) -> bool:
     for freed in range(len(delay)):
         for kept in range(freed):
             if abs(delay[freed] - delay[kept]) < FUSION_DISTANCE:
-                delay[kept] += (
-                    (delay[freed] - delay[kept]) * variance[kept] / (variance[kept] + variance[freed])
-                )
+                delay[kept] += (delay[freed] - delay[kept]) * variance[kept] / (variance[kept] + variance[freed])
                 steer(frame.site, bpvi.atoms.steering[kept], delay[kept], frame.site.occupied)
                 add_scaled(bpvi.message[kept], bpvi.message[freed], 1 + 0j)  # each held a part of the gain
                 clear(bpvi.message[freed])

@@ -17,9 +17,7 @@ def adopt_fit(fit: Fit, frame: Frame, first_user: int, slot: int) -> None:
     copy_pose(fixes.pose[user], fit.pose[slot])
     for row in range(site.unknowns):
         for column in range(site.unknowns):
-            fixes.cov[user, row, column] = at(
-                fit.cov[slot * site.unknowns + row], slot * site.unknowns + column
-            ).real
+            fixes.cov[user, row, column] = at(fit.cov[slot * site.unknowns + row], slot * site.unknowns + column).real
     for guide in range(site.guides):
         count = antenna_count(site, guide)
         for antenna in range(count):  # the gains belong to the pose before the last step

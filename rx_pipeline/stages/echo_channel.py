@@ -43,9 +43,7 @@ def filter_channel(wiener: Wiener, model: EchoModel, frame: Frame, user: int) ->
         direct = at(model.level, DIRECT * WIDTH) + at(model.level, BLUR * WIDTH)
         for antenna in range(site.first_antenna[guide], site.first_antenna[guide + 1]):
             steer(site, wiener.atom, trace(site, model.pose[0], antenna)[0], site.occupied)
-            fixes.gain[user, antenna] = (
-                dot(wiener.atom, wiener.solved) * direct * at(model.weight, antenna * WIDTH)
-            )
+            fixes.gain[user, antenna] = dot(wiener.atom, wiener.solved) * direct * at(model.weight, antenna * WIDTH)
     fixes.channel_var[user] = message_var(frame, user) * unexplained / (site.guides * site.used)
 
 

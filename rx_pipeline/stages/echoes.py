@@ -105,10 +105,7 @@ def _ball(dimensions: int) -> Array:
     index = np.arange(POINTS // 2) + 0.5
     angle, height = index * math.pi * (5**0.5 - 1) / 2, (2 * (index * 2**0.5 % 1) - 1) * (dimensions - 2)
     direction = np.column_stack([np.cos(angle), np.sin(angle), height / np.sqrt(1 - height**2)])
-    half = (
-        direction
-        * (np.sqrt(1 - height**2) * CLOUD_RADIUS * (index / len(index)) ** (1 / dimensions))[:, None]
-    )
+    half = direction * (np.sqrt(1 - height**2) * CLOUD_RADIUS * (index / len(index)) ** (1 / dimensions))[:, None]
     return np.vstack([half, -half])
 
 
@@ -138,7 +135,7 @@ def _set_room(room: Array, shape: Array, level: float) -> None:
 def _best_pose(work: Echoes, frame: Frame, user: int) -> float:
     """Tries the most promising starts, keeps the best as the user's fix, and returns its cost."""
     site, fixes, level = frame.site, frame.fixes, _path_level(frame, user)
-    peaks = scan_area(work.search, frame, user)
+    peaks = scan_area(work.search, site, frame.extrinsic.channel[user])
     copy_pose(work.start[0], work.last_pose[user])
     for index in range(1, STARTS):
         copy_pose(work.start[index], fixes.pose[user])
@@ -151,13 +148,13 @@ def _best_pose(work: Echoes, frame: Frame, user: int) -> float:
         if not _take_start(work, site) < best_rough + 2 * HOPELESS:
             break
         _set_room(work.room, work.rough, level)
-        rough = _sample(work, frame, user, np.True_)
+        rough = _sample(work, frame, user, True)
         best_rough = min(best_rough, rough)
         if rough < best_rough + HOPELESS:
             for step in 0.8, 0.4:
                 _tune_room(work, frame, user, step)
-                _sample(work, frame, user, np.True_)
-            cost = _sample(work, frame, user, np.False_) + _room_penalty(work, work.room, level)
+                _sample(work, frame, user, True)
+            cost = _sample(work, frame, user, False) + _room_penalty(work, work.room, level)
             cost += outside_penalty(site, work.pose, work.cov[0, 0], work.cov[1, 1])
             if add_candidate(work.candidates, work.pose, cost):
                 best = cost
@@ -182,16 +179,12 @@ def _take_start(work: Echoes, site: Site) -> float:
         slope = by_x, by_y, site.unknowns - 2.0
         for row in range(3):
             for column in range(3):
-                information[row, column] += (
-                    slope[row] * slope[column] / (FIRST_SPREAD**2 * len(site.guide_delay) / 3)
-                )
+                information[row, column] += slope[row] * slope[column] / (FIRST_SPREAD**2 * len(site.guide_delay) / 3)
     for index in range(STARTS):
         squared = 0.0
         for row in range(3):
             for column in range(3):
-                apart = (work.start[index, row] - work.pose[row]) * (
-                    work.start[index, column] - work.pose[column]
-                )
+                apart = (work.start[index, row] - work.pose[row]) * (work.start[index, column] - work.pose[column])
                 squared += information[row, column] * apart
         if squared < CLOUD_RADIUS**2:
             work.start_cost[index] = np.inf
@@ -288,9 +281,7 @@ def _tune_room(work: Echoes, frame: Frame, user: int, step: float) -> None:
 def _room_penalty(work: Echoes, room: Array, level: float) -> float:
     penalty = 0.0
     for entry in range(ROOM_SIZE):
-        penalty += (
-            (room[entry] - work.usual[entry] - level * (entry != DECAY)) / work.deviation[entry]
-        ) ** 2 / 2
+        penalty += ((room[entry] - work.usual[entry] - level * (entry != DECAY)) / work.deviation[entry]) ** 2 / 2
     return penalty
 
 
@@ -324,4 +315,4 @@ def _conclude(work: Echoes, frame: Frame, user: int, cost: float) -> None:
         fixes.status[user] = UNEXPLAINED  # the second: white noise of this power would do as well
     elif outside_penalty(site, fixes.pose[user], cov[0, 0], cov[1, 1]) > OUTSIDE_FROM:
         fixes.status[user] = OUTSIDE
-    weigh_rivals(work.candidates, frame, user, np.float64(1))
+    weigh_rivals(work.candidates, frame, user, 1.0)

@@ -60,7 +60,7 @@ def first_message(ep: Ep, frame: Frame) -> None:
             frame.extrinsic.weight[user, user] = 1 / noise_var
             frame.power[user] = _mean_power(frame, seen[user])
     if ep.coupled:
-        _send_messages(ep, frame, np.float64(1))
+        _send_messages(ep, frame, 1.0)
 
 
 @kernel
@@ -103,9 +103,7 @@ def _update_prior(ep: Ep, frame: Frame, user: int) -> None:
     for guide in range(site.guides):
         denoised, message = fixes.channel[user, guide], frame.extrinsic.channel[user, guide]
         for b in range(len(message)):
-            ep.prior[user, guide, b] = (denoised[b] * site.occupied[b] - message[b] * share) * (
-                1 / (1 - share)
-            )
+            ep.prior[user, guide, b] = (denoised[b] * site.occupied[b] - message[b] * share) * (1 / (1 - share))
 
 
 @kernel

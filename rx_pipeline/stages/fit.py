@@ -34,7 +34,8 @@ class Fit(Struct):
     gradient: Rows
     cov: Rows  # (parameters, parameters): the information while it is summed, then its inverse
     shape_gram: Rows  # DᴴD
-    leftover: Array  # (slots,): energy of the residual in each user's matched filter, in noise variances
+    leftover: Array  # (slots,): the energy of `weighted`, in noise variances
+    weighted: Rows  # (slots, guides, subcarriers): the residual in each user's matched filter
     gain: Array  # from here on for each waveguide: (guides, paths)
     gram: Rows  # AᴴA
     gain_cov: Rows  # its inverse
@@ -44,7 +45,6 @@ class Fit(Struct):
     delay_gradient: Array
     shapes: Rows  # D
     error: Rows
-    weighted: Rows
     correlation: Rows
 
 
@@ -68,7 +68,7 @@ def make_fit(site: Site, seen: Observation, slots: int) -> Fit:
         delay_gradient=np.ones((paths, 3)),
         shapes=zero_rows(parameters, site.subcarriers),
         error=zero_rows(slots, site.subcarriers),
-        weighted=zero_rows(slots, site.subcarriers),
+        weighted=zero_rows(slots, site.guides, site.subcarriers),
         correlation=zero_rows(paths),
     )
 
@@ -120,9 +120,7 @@ def _plan_step(site: Site, fit: Fit) -> tuple[float, float]:
     for slot in range(len(fit.pose)):
         squared = 0.0
         for axis in range(site.unknowns):
-            squared += power(at(fit.step, slot * site.unknowns + axis)) * (
-                site.samples_per_m**2 if axis < 2 else 1
-            )
+            squared += power(at(fit.step, slot * site.unknowns + axis)) * (site.samples_per_m**2 if axis < 2 else 1)
         longest = max(longest, squared)
     return dot(fit.step, fit.gradient).real / 2, math.sqrt(longest)
 
@@ -194,12 +192,12 @@ def _invert_gram(fit: Fit, frame: Frame, first_user: int, guide: int) -> None:
 
 
 @kernel
-def _weigh_errors(fit: Fit, first_user: int) -> None:
+def _weigh_errors(fit: Fit, first_user: int, guide: int) -> None:
     for slot in range(len(fit.pose)):
-        clear(fit.weighted[slot])
+        clear(fit.weighted[slot, guide])
         for other in range(len(fit.pose)):
             weight = fit.seen.weight[first_user + slot, first_user + other]
-            add_scaled(fit.weighted[slot], fit.error[other], weight)
+            add_scaled(fit.weighted[slot, guide], fit.error[other], weight)
 
 
 @kernel
@@ -208,20 +206,20 @@ def _subtract_paths(fit: Fit, frame: Frame, first_user: int, guide: int) -> floa
     slots, count, misfit = len(fit.pose), antenna_count(frame.site, guide), 0.0
     for slot in range(slots):
         copy(fit.error[slot], fit.seen.channel[first_user + slot, guide])
-    _weigh_errors(fit, first_user)
+    _weigh_errors(fit, first_user, guide)
     clear(fit.correlation)
     for slot in range(slots):
         for path in range(slot * count, (slot + 1) * count):
-            put(fit.correlation, path, dot(fit.weighted[slot], fit.atoms[path]))
+            put(fit.correlation, path, dot(fit.weighted[slot, guide], fit.atoms[path]))
     for slot in range(slots):
         ridge = _ridge(fit, frame, first_user + slot)
         for path in range(slot * count, (slot + 1) * count):
             fit.gain[guide, path] = gain = dot(fit.correlation, fit.gain_cov[guide, path])
             add_scaled(fit.error[slot], fit.atoms[path], -gain)
             misfit += ridge * power(gain)
-    _weigh_errors(fit, first_user)
+    _weigh_errors(fit, first_user, guide)
     for slot in range(slots):
-        weighted, user = fit.weighted[slot], first_user + slot
+        weighted, user = fit.weighted[slot, guide], first_user + slot
         misfit += dot(fit.error[slot], weighted).real
         fit.leftover[slot] += dot(weighted, weighted).real / fit.seen.weight[user, user].real
     return misfit
@@ -239,9 +237,7 @@ def _differentiate(site: Site, fit: Fit, guide: int) -> None:
                 add_scaled(shape, fit.atoms[path], fit.gain[guide, path] * fit.delay_gradient[path, axis])
             for b in range(len(shape)):
                 shape[b] *= site.slope[b]
-            put(
-                fit.gradient, parameter, at(fit.gradient, parameter) + 2 * dot(shape, fit.weighted[slot]).real
-            )
+            put(fit.gradient, parameter, at(fit.gradient, parameter) + 2 * dot(shape, fit.weighted[slot, guide]).real)
 
 
 @kernel
@@ -255,9 +251,7 @@ def _add_information(site: Site, fit: Fit, first_user: int, guide: int) -> None:
                 for path in range(slot * count, (slot + 1) * count):
                     put(cross[path], column, dot(fit.atoms[path], fit.shapes[column]) * weight)
                 for row in range(max(slot * each, column), (slot + 1) * each):
-                    overlap = (
-                        at(fit.shape_gram[row], column) + dot(fit.shapes[row], fit.shapes[column]) * weight
-                    )
+                    overlap = at(fit.shape_gram[row], column) + dot(fit.shapes[row], fit.shapes[column]) * weight
                     put(fit.shape_gram[row], column, overlap)
                     put(fit.shape_gram[column], row, overlap.conjugate())
     for path in range(slots * count):

@@ -130,13 +130,10 @@ def _is_unique(locator: Locator, site: Site, pose: Array) -> bool:
 def _search(locator: Locator, frame: Frame, user: int) -> None:
     site, start, variance = frame.site, locator.last_pose, message_var(frame, user)
     whole = frame.power[user] * site.guides * site.used / variance
-    peaks = scan_area(locator.search, frame, user)
+    peaks = scan_area(locator.search, site, frame.extrinsic.channel[user])
     for peaks_left in range(peaks, max(peaks - MOST_PEAKS, 0), -1):
         captured = take_peak(locator.search, peaks_left, start) / variance
-        if (
-            captured < (whole - frame.fixes.misfit[user]) * (1 - GRID_LOSS) - OUTSIDE_FROM
-            and peaks_left < peaks
-        ):
+        if captured < (whole - frame.fixes.misfit[user]) * (1 - GRID_LOSS) - OUTSIDE_FROM and peaks_left < peaks:
             break  # no peak from here on can catch up with the best pose
         if _try_start(locator, frame, user, start):
             return
@@ -154,7 +151,7 @@ def _try_start(locator: Locator, frame: Frame, user: int, start: Array) -> bool:
     penalty = outside_penalty(site, pose, at(fit.cov[0], 0).real, at(fit.cov[1], 1).real)
     if not add_candidate(locator.candidates, pose, misfit + penalty):
         return False
-    adopt_fit(fit, frame, user, np.int64(0))
+    adopt_fit(fit, frame, user, 0)
     frame.fixes.misfit[user] = misfit
     explained = misfit <= site.limits.misfit and penalty <= OUTSIDE_FROM
     return explained and _is_overdetermined(fit, frame, user) and _is_unique(locator, site, pose)

@@ -80,6 +80,4 @@ def _state_variances(omp: Omp, frame: Frame, user: int) -> None:
         gain_power += power(gain) / len(site.guide_delay)
     for path in range(len(site.guide_delay)):
         lines.gain_var[user, path] = gain_var
-        lines.delay_var[user, path] = (
-            gain_var / (2 * gain_power * site.mean_square_slope) + omp.spacing**2 / 12
-        )
+        lines.delay_var[user, path] = gain_var / (2 * gain_power * site.mean_square_slope) + omp.spacing**2 / 12

@@ -11,7 +11,6 @@ from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.stages.linalg import eliminate
 from rx_pipeline.stages.profile import Profiler, delay_profile, make_profiler
 from rx_pipeline.stages.site import Site, antenna_count
-from rx_pipeline.stages.state import Frame
 
 RIDGE = 0.01  # two paths in one delay bin must not count as a basis of two
 OFFSET_STEP = 2  # profile bins from one trial time offset to the next
@@ -69,11 +68,11 @@ def make_search(site: Site, grid: Grid) -> Search:
 
 
 @kernel
-def scan_area(search: Search, frame: Frame, user: int) -> int:
-    """Scores every cell, and returns how many peaks there are for `take_peak`."""
-    site, reach = frame.site, frame.site.offset_range * WIDTH
+def scan_area(search: Search, site: Site, channels: Rows) -> int:
+    """Scores every cell on a user's (guides, subcarriers), and returns how many peaks there are for `take_peak`."""
+    reach = site.offset_range * WIDTH
     for guide in range(site.guides):
-        delay_profile(search.profiler, frame.extrinsic.channel[user, guide], search.profile[guide])
+        delay_profile(search.profiler, channels[guide], search.profile[guide])
     for block in range(len(search.grid.delay_bin)):
         for offset in range(-reach, reach + 1, OFFSET_STEP):
             search.summed[0] = splat(0j)

@@ -64,7 +64,7 @@ def summarise(summary: Summary, frame: Frame, tracks: Tracks, elapsed_s: float) 
         summary.status[user], summary.tracked[user] = fixes.status[user], tracks.alive[user]
         if fixes.status[user] != ABSENT:
             row[POSITION], row[POSITION + 1] = fixes.pose[user, 0], fixes.pose[user, 1]
-            _put_cov(row[COV:], fixes.cov[user], np.int64(0))
+            _put_cov(row[COV:], fixes.cov[user], 0)
             row[SNR_DB] = 10 * math.log10(channel_power(frame, user) / frame.noise_var[0] + 1e-30)
             row[TIME_OFFSET] = fixes.pose[user, 2] / summary.sample_rate_hz
             row[FREQUENCY_OFFSET] = frame.frequency[user] * summary.sample_rate_hz / math.tau
@@ -72,8 +72,8 @@ def summarise(summary: Summary, frame: Frame, tracks: Tracks, elapsed_s: float) 
         if tracks.alive[user]:
             for axis in range(4):
                 row[TRACK + axis] = tracks.state[user, axis]
-            _put_cov(row[TRACK_COV:], tracks.cov[user], np.int64(0))
-            _put_cov(row[VELOCITY_COV:], tracks.cov[user], np.int64(2))
+            _put_cov(row[TRACK_COV:], tracks.cov[user], 0)
+            _put_cov(row[VELOCITY_COV:], tracks.cov[user], 2)
         _put_paths(summary, frame, user)
         for guide in range(frame.site.guides):
             target, source = summary.channel[user, guide], fixes.channel[user, guide]

@@ -82,9 +82,7 @@ def _match(work: Trilateration, frame: Frame, user: int, guide: int, scale: floa
     for line in range(count):
         work.line_of[first + line] = first + line
         for antenna in range(count):
-            cost[line, antenna] = (
-                frame.lines.delay[user, first + line] - work.predicted[first + antenna, 3]
-            ) ** 2
+            cost[line, antenna] = (frame.lines.delay[user, first + line] - work.predicted[first + antenna, 3]) ** 2
         for antenna in range(count):
             in_order &= cost[line, line] <= cost[line, antenna]
     if in_order:  # as lines that follow a user are: no other matching can be cheaper

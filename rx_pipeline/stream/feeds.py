@@ -114,9 +114,7 @@ class UnframedFeed:
     def __init__(self, receiver: Receiver, counts: Counts, most_frames: int, wire_format: Format) -> None:
         self._receiver, self._counts, self._most_frames = receiver, counts, most_frames
         self._guides, self._numbering = len(receiver.scenario.waveguides), Numbering()
-        self._items = (
-            None if wire_format == "msgpack" else Deinterleaver(self._guides, wire_format == "gr-tags")
-        )
+        self._items = None if wire_format == "msgpack" else Deinterleaver(self._guides, wire_format == "gr-tags")
         self._stream: str | None = None
         self._framer = self._make_framer()
 
@@ -168,9 +166,7 @@ class UnframedFeed:
         return Cutter(self._receiver, self._counts, scenario.frame_samples / scenario.radio.sample_rate_hz)
 
 
-def make_feed(
-    receiver: Receiver, counts: Counts, most_frames: int, wire_format: Format
-) -> FramedFeed | UnframedFeed:
+def make_feed(receiver: Receiver, counts: Counts, most_frames: int, wire_format: Format) -> FramedFeed | UnframedFeed:
     if wire_format == "msgpack" and receiver.scenario.receiver.framing == "aligned":
         return FramedFeed(receiver, counts, most_frames)
     return UnframedFeed(receiver, counts, most_frames, wire_format)

@@ -24,9 +24,7 @@ def create_keys(root: Path, clients: list[str]) -> None:
 
     for name in clients:
         if not re.fullmatch(r"\w[\w.-]{0,63}", name) or name.lower() in ("source", "receiver"):
-            raise BadInput(
-                f"{name!r} cannot name a client; use letters, digits and -, and not source or receiver"
-            )
+            raise BadInput(f"{name!r} cannot name a client; use letters, digits and -, and not source or receiver")
     callers_mask = os.umask(0o077)
     try:
         root.mkdir(parents=True, exist_ok=True)

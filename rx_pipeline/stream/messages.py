@@ -131,9 +131,7 @@ def csi_body(header: Header, estimate: "Estimate") -> Body:
     paths = zip(estimate.channel_var.tolist(), estimate.delay_s, estimate.gain, strict=True)
     for user, (variance, delay_s, gain) in zip(estimate.scenario.users, paths, strict=True):
         if variance >= 0:  # an absent user's is NaN
-            users.append(
-                {"id": user.id, "error_var": variance, "delay_s": delay_s.tobytes(), "gain": gain.tobytes()}
-            )
+            users.append({"id": user.id, "error_var": variance, "delay_s": delay_s.tobytes(), "gain": gain.tobytes()})
         else:
             users.append({"id": user.id, "error_var": None, "delay_s": None, "gain": None})
     arrays = {"shape": channel.shape, "h": channel.tobytes(), "noise_var": estimate.noise_var, "users": users}

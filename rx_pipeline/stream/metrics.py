@@ -44,9 +44,7 @@ class Metrics(Collector):
         status, text = "404 Not Found", "try /metrics or /health"
         if request["PATH_INFO"] == "/health":
             solving = self.service is not None and time.monotonic() - self.service.solved_s < HEALTHY_S
-            status, text = (
-                ("200 OK", "solving") if solving else ("503 Service Unavailable", "not solving frames")
-            )
+            status, text = ("200 OK", "solving") if solving else ("503 Service Unavailable", "not solving frames")
         respond(status, [("Content-Type", "text/plain")])
         return [text.encode() + b"\n"]
 

@@ -49,9 +49,7 @@ class PosPacker:
         form = _pack(Header(header.stream, seq, t_ns), marked, decode_us, last_publish_us)
         index = len(marks) + np.arange(len(form))
         for found in _MARKED.finditer(form):
-            index[found.start() : found.end()] = 8 * int.from_bytes(found[1]) + np.arange(
-                7, -1, -1
-            )  # big-endian
+            index[found.start() : found.end()] = 8 * int.from_bytes(found[1]) + np.arange(7, -1, -1)  # big-endian
         self._source = bytearray(marks + form)
         self._source_array = np.frombuffer(self._source, np.uint8)
         return index

@@ -21,9 +21,7 @@ class Child:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL if quiet else None,
-            preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM))
-            if prctl
-            else None,  # after a kill -9 too
+            preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)) if prctl else None,  # after a kill -9 too
             process_group=0,  # Ctrl-C reaches the parent alone, which stops its children in order
         )
 

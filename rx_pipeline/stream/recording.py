@@ -76,26 +76,20 @@ class Recording:
 
     def __init__(self, paths: Sequence[Path], scenario: Scenario, files: ExitStack) -> None:
         guides, rate_hz = len(scenario.waveguides), scenario.radio.sample_rate_hz
-        self._sets = [
-            _Dataset(_find(path, guides if len(paths) == 1 else 1, files), str(path)) for path in paths
-        ]
+        self._sets = [_Dataset(_find(path, guides if len(paths) == 1 else 1, files), str(path)) for path in paths]
         self.paths = [path for dataset in self._sets for path in dataset.paths]
         self._block = BLOCK_VALUES // guides
         names = ", ".join(map(str, paths))
         for dataset in self._sets:
             if abs((stated := dataset.top.sample_rate_hz or rate_hz) / rate_hz - 1) > RATE_TOLERANCE:
-                raise BadInput(
-                    f"{dataset.origin}: the sample rate is {stated:g} Hz; the scenario's is {rate_hz:g} Hz"
-                )
+                raise BadInput(f"{dataset.origin}: the sample rate is {stated:g} Hz; the scenario's is {rate_hz:g} Hz")
             if not dataset.segments:
                 raise BadInput(f"{dataset.origin}: holds no samples")
         if (channels := sum(dataset.top.channels for dataset in self._sets)) != guides:
             raise BadInput(
                 f"{names}: {channels} channels (core:num_channels), and the scenario has {guides} waveguides"
             )
-        self._runs = _overlaps(
-            [[(s.position, s.position + s.samples) for s in d.segments] for d in self._sets]
-        )
+        self._runs = _overlaps([[(s.position, s.position + s.samples) for s in d.segments] for d in self._sets])
         self.samples = sum(end - first for first, end in self._runs)
         if any(sum(segment.samples for segment in dataset.segments) > self.samples for dataset in self._sets):
             log.warning("%s: the files differ in length; using the samples that all have", names)
@@ -107,9 +101,7 @@ class Recording:
             for position in range(first, end, self._block):
                 parts = []
                 for index, dataset in enumerate(self._sets):
-                    while (
-                        segment := dataset.segments[cursors[index]]
-                    ).position + segment.samples <= position:
+                    while (segment := dataset.segments[cursors[index]]).position + segment.samples <= position:
                         cursors[index] += 1
                     count = min(self._block, end - position)
                     parts.append(dataset.read(segment.first_byte, position - segment.position, count))
@@ -120,9 +112,7 @@ class Recording:
 
 def _overlaps(files: list[list[tuple[int, int]]]) -> list[tuple[int, int]]:
     """The stretches that lie within one segment of every file."""
-    edges = sorted(
-        (edge, step) for spans in files for span in spans for edge, step in zip(span, (1, -1), strict=True)
-    )
+    edges = sorted((edge, step) for spans in files for span in spans for edge, step in zip(span, (1, -1), strict=True))
     depth = np.cumsum([step for _, step in edges])
     return [(edges[index][0], edges[index + 1][0]) for index in np.flatnonzero(depth == len(files))]
 
@@ -170,9 +160,7 @@ def _open_archive(path: Path, files: ExitStack) -> _Found:
         archive = files.enter_context(tarfile.open(path))  # noqa: SIM115
         members = {Path(member.name): member for member in archive if member.isfile()}
     except (tarfile.TarError, EOFError, OSError) as error:
-        raise BadInput(
-            f"{path}: not a whole SigMF archive ({str(error).splitlines()[0].rstrip(':')})"
-        ) from None
+        raise BadInput(f"{path}: not a whole SigMF archive ({str(error).splitlines()[0].rstrip(':')})") from None
 
     def member(name: Path) -> IO[bytes]:
         if name not in members or not (file := archive.extractfile(members[name])):
@@ -184,7 +172,5 @@ def _open_archive(path: Path, files: ExitStack) -> _Found:
         raise BadInput(f"{path}: the archive holds {len(metas)} recordings; unpack it with tar and name them")
     origin = f"{path}: {metas[0]}"
     metadata = parse_metadata(decode_text(member(metas[0]).read(MOST_BYTES + 1), MOST_BYTES, origin), origin)
-    data_name = (
-        metas[0].with_name(metadata.top.dataset) if metadata.top.dataset else metas[0].with_suffix(DATA)
-    )
+    data_name = metas[0].with_name(metadata.top.dataset) if metadata.top.dataset else metas[0].with_suffix(DATA)
     return _Found(metadata, member(data_name), [path])

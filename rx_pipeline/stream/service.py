@@ -25,9 +25,7 @@ MOST_READ_AT_ONCE = 4096  # messages; even a flood leaves time to solve and to r
 
 
 class Service:
-    def __init__(
-        self, receiver: Receiver, inlet: Inlet, outlet: Outlet, wire_format: Format, backlog: int
-    ) -> None:
+    def __init__(self, receiver: Receiver, inlet: Inlet, outlet: Outlet, wire_format: Format, backlog: int) -> None:
         self.scenario, self._inlet, self._outlet = receiver.scenario, inlet, outlet
         self.counts = Counts()
         self.feed = make_feed(receiver, self.counts, backlog, wire_format)
@@ -103,9 +101,7 @@ class Service:
             self.counts.discard(Rejected("oversized", why))
         if self._silent != (now_s - self._heard_s > SILENCE_S):
             self._silent = not self._silent
-            log.warning(
-                "the source at %s is %s", self._inlet.endpoint, "silent" if self._silent else "sending"
-            )
+            log.warning("the source at %s is %s", self._inlet.endpoint, "silent" if self._silent else "sending")
         if now_s - self._reported_s >= REPORT_S:
             self._outlet.send(b"stats", self._stats(now_s))
             self._outlet.send(b"layout", layout_body(self.scenario))

@@ -17,9 +17,7 @@ Count = Annotated[Whole, Field(ge=0, lt=2**63)]
 
 class Global(BaseModel):
     datatype: str = Field(alias="core:datatype")
-    sample_rate_hz: Annotated[Real, Field(gt=0, allow_inf_nan=False)] | None = Field(
-        None, alias="core:sample_rate"
-    )
+    sample_rate_hz: Annotated[Real, Field(gt=0, allow_inf_nan=False)] | None = Field(None, alias="core:sample_rate")
     channels: Count = Field(1, alias="core:num_channels", ge=1)
     offset: Count = Field(0, alias="core:offset")
     dataset: str | None = Field(None, alias="core:dataset")
@@ -57,9 +55,7 @@ def parse_metadata(text: str, origin: str) -> Metadata:
     if metadata.top.metadata_only:
         raise BadInput(f"{origin}: core:metadata_only says that there are no samples")
     if metadata.top.dataset and re.search(r"[/\\\0]|^\.\.?$", metadata.top.dataset):
-        raise BadInput(
-            f"{origin}: core:dataset must name a file in the same folder, not {metadata.top.dataset!r}"
-        )
+        raise BadInput(f"{origin}: core:dataset must name a file in the same folder, not {metadata.top.dataset!r}")
     return metadata
 
 
@@ -67,13 +63,9 @@ def part_type(datatype: str, origin: str) -> np.dtype[np.generic]:
     """The type of a sample's I or Q."""
     match = re.fullmatch(r"([cr])(f32|f64|[iu](?:32|16|8))(?:_([lb]e))?", datatype.strip().lower())
     if not match:
-        raise BadInput(
-            f"{origin}: core:datatype {datatype!r:.40} is unknown; SigMF has cf32_le, ci16_le and the like"
-        )
+        raise BadInput(f"{origin}: core:datatype {datatype!r:.40} is unknown; SigMF has cf32_le, ci16_le and the like")
     if match[1] == "r":
-        raise BadInput(
-            f"{origin}: the samples are real-valued ({match[0]}); the receiver needs complex I/Q samples"
-        )
+        raise BadInput(f"{origin}: the samples are real-valued ({match[0]}); the receiver needs complex I/Q samples")
     if not match[3] and match[2][1:] != "8":
         raise BadInput(f"{origin}: core:datatype {match[0]} lacks the byte order; add _le or _be")
     return np.dtype(f"{'>' if match[3] == 'be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
@@ -92,9 +84,7 @@ def segments(metadata: Metadata, instant_bytes: int, file_bytes: int, origin: st
         if capture.global_index is not None:
             shift = position - capture.global_index if shift is None else shift
             if capture.global_index + shift < position:
-                raise BadInput(
-                    f"{origin}: core:global_index {capture.global_index} overlaps the capture before it"
-                )
+                raise BadInput(f"{origin}: core:global_index {capture.global_index} overlaps the capture before it")
             position = capture.global_index + shift
         headers += capture.header_bytes
         first_byte = headers + start * instant_bytes

@@ -62,7 +62,7 @@ class _End:
         except zmq.ZMQError as error:
             if error.errno == zmq.EADDRINUSE:
                 raise port_in_use(endpoint) from None
-            cause = zmq.strerror(error.errno)
+            cause = zmq.strerror(error.errno or 0)
             raise BadInput(f"cannot {verb} {endpoint}: {cause}; write it as {RESULTS}") from None
 
 
@@ -139,9 +139,7 @@ class Inlet(_End):
         self._socket.maxmsgsize, self._socket.rcvtimeo = MOST_BYTES, WAIT_MS
         self._dropped_s: float | None = None
         self._refused = False
-        watched = (
-            zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
-        )
+        watched = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
         self._monitor = self._socket.get_monitor_socket(watched)
         self._monitor.linger = 0
         try:

@@ -52,7 +52,7 @@ def parse_channels(body: Body) -> Channels:
         return [None if user[key] is None else np.frombuffer(user[key], dtype) for user in body["users"]]
 
     return Channels(
-        *(body[key] for key in ("site", "stream", "seq", "t_ns")),
+        **{key: body[key] for key in ("site", "stream", "seq", "t_ns")},
         ids=[user["id"] for user in body["users"]],
         h=np.frombuffer(body["h"], "<c8").reshape(body["shape"]),
         error_var=[user["error_var"] for user in body["users"]],
@@ -78,9 +78,7 @@ def subscribe(
 def subscribe(
     *endpoints: str, topic: Literal["stats", "layout"], keys: Keys = None, timeout_s: float | None = None
 ) -> Iterator[Body]: ...
-def subscribe(
-    *endpoints: str, topic: str = "pos", keys: Keys = None, timeout_s: float | None = None
-) -> Iterator[Any]:
+def subscribe(*endpoints: str, topic: str = "pos", keys: Keys = None, timeout_s: float | None = None) -> Iterator[Any]:
     """Yields one topic's messages from the receivers at these endpoints, by default the local one.
 
     `keys` is a client's folder from `rx-pipeline keys`. Raises `TimeoutError` after `timeout_s` of silence.
@@ -102,9 +100,7 @@ def bodies(endpoints: Sequence[str], topic: str, keys: Path | None) -> Iterator[
     with ExitStack() as stack:
         inlets = {}
         for endpoint in endpoints or [RESULTS]:
-            inlet = stack.enter_context(
-                Inlet(endpoint, [name], keys, "source" if topic == "truth" else "receiver")
-            )
+            inlet = stack.enter_context(Inlet(endpoint, [name], keys, "source" if topic == "truth" else "receiver"))
             inlets[inlet.socket] = inlet
             poller.register(inlet.socket, zmq.POLLIN)
         while True:
@@ -133,7 +129,5 @@ def read_message(parts: list[bytes], topic: bytes) -> Body | None:
     try:
         PARSERS.get(topic.decode(), dict)(body)
     except MALFORMED as error:
-        raise Rejected(
-            "fields", f"not a {topic.decode()} message ({type(error).__name__}: {error})"
-        ) from None
+        raise Rejected("fields", f"not a {topic.decode()} message ({type(error).__name__}: {error})") from None
     return body

@@ -43,9 +43,7 @@ class StageTimes:
         del self._pending[:]
         times_us = np.column_stack([times_us, times_us.sum(axis=1)])
         bins = np.ceil(np.log2(times_us.clip(1, UPPER_EDGES_US[-1])) * BINS_PER_OCTAVE).astype(np.int64)
-        np.add.at(
-            self.histogram.ravel(), (bins + np.arange(len(self.stages)) * len(UPPER_EDGES_US)).ravel(), 1
-        )
+        np.add.at(self.histogram.ravel(), (bins + np.arange(len(self.stages)) * len(UPPER_EDGES_US)).ravel(), 1)
         self.sum_us += times_us.sum(axis=0)
 
 
