@@ -9,8 +9,10 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.stages import bpvi, clocks, demod, echoes, ep, frequency, joint, locate, omp
+from rx_pipeline.stages.fit import make_fit
 from rx_pipeline.stages.search import make_grid
 from rx_pipeline.stages.state import Frame
+from rx_pipeline.stages.untangle import make_untangler
 from rx_pipeline.workers import Workers
 
 Step = tuple[str, Callable[[], object]]  # the stage that is charged for the time, and the call
@@ -71,13 +73,13 @@ def build_chain(geometry: Geometry, front: demod.Demod, frame: Frame, workers: W
     if not (refined and messages.coupled):
         return Chain([*opening, delays, localizer], [], feedback, [delays, localizer], [], finish)
 
-    fit = joint.make_joint(frame, grid)
-    together = "joint", bind(joint.refine_together, fit, frame, False)
+    fit, untangler = make_fit(site, frame.least_squares, len(scenario.users)), make_untangler(frame, grid)
+    together = "joint", bind(joint.refine_together, fit, untangler, frame, False)
     return Chain(
         first_pass=[*opening, delays, shared("locate", locate.locate, locators, True), together],
         thorough=[localizer],
         feedback=feedback,
         next_pass=[delays, localizer, together],
-        last_resort=[("joint", bind(joint.refine_together, fit, frame, True))],
+        last_resort=[("joint", bind(joint.refine_together, fit, untangler, frame, True))],
         finish=finish,
     )

@@ -3,31 +3,44 @@
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.stages.state import ABSENT, CLOCK, OK, Frame
 
-
-@inline
-def _common_offset(frame: Frame) -> tuple[float, float]:
-    """The weighted mean of the good fixes' time offsets, and its precision."""
-    fixes, summed, precision = frame.fixes, 0.0, 0.0
-    for user in range(len(fixes.status)):
-        if fixes.status[user] == OK:
-            summed += fixes.pose[user, 2] / fixes.cov[user, 2, 2]
-            precision += 1 / fixes.cov[user, 2, 2]
-    return (summed / precision if precision else 0.0), precision
+DISAGREEMENT = 25.0  # squared deviations
 
 
 @kernel
 def share_clock(frame: Frame) -> None:
-    """Conditions each good fix on all users having one time offset."""
-    offset, precision = _common_offset(frame)
-    for user in range(len(frame.fixes.status)):
-        if frame.fixes.status[user] == OK:
-            pose, cov = frame.fixes.pose[user], frame.fixes.cov[user]
+    """Conditions each good fix on all users having one time offset. A fix that disagrees is flagged instead."""
+    fixes = frame.fixes
+    for _ in range(len(fixes.status)):
+        offset, precision = _common_offset(frame)
+        furthest, largest = 0, 0.0
+        for user in range(len(fixes.status)):
+            if fixes.status[user] == OK:
+                squared = (fixes.pose[user, 2] - offset) ** 2 / (fixes.cov[user, 2, 2] - 0.999 / precision)
+                if squared > largest:
+                    furthest, largest = user, squared
+        if not largest > DISAGREEMENT:
+            break
+        fixes.status[furthest] = CLOCK
+    for user in range(len(fixes.status)):
+        if fixes.status[user] == OK:
+            pose, cov = fixes.pose[user], fixes.cov[user]
             follow = cov[0, 2] / cov[2, 2], cov[1, 2] / cov[2, 2], 1.0
             shift, removed = offset - pose[2], cov[2, 2] - 1 / precision
             for row in range(3):
                 pose[row] += follow[row] * shift
                 for column in range(3):
                     cov[row, column] -= follow[row] * follow[column] * removed
+
+
+@inline
+def _common_offset(frame: Frame) -> tuple[float, float]:
+    """The weighted mean of the good fixes' time offsets, and its precision."""
+    fixes, summed, precision = frame.fixes, 0.0, 1e-30
+    for user in range(len(fixes.status)):
+        if fixes.status[user] == OK:
+            summed += fixes.pose[user, 2] / fixes.cov[user, 2, 2]
+            precision += 1 / fixes.cov[user, 2, 2]
+    return summed / precision, precision
 
 
 @kernel

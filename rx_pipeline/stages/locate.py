@@ -19,6 +19,7 @@ from rx_pipeline.stages.verdict import (
     OUTSIDE_FROM,
     Candidates,
     add_candidate,
+    expected_misfit,
     judge,
     make_candidates,
     outside_penalty,
@@ -171,4 +172,8 @@ def _is_overdetermined(fit: Fit, frame: Frame, user: int) -> bool:
             strong += power(fit.gain[guide, path]) > STRONG_PATH * at(fit.gain_cov[guide, path], path).real
         if strong == before:
             return False
-    return strong >= site.unknowns + 2 and summed < 2 * site.guides * frame.power[user]
+    # A pose that misses one path of another's would pass the residual check, unless paths are well above its slack.
+    antennas, slack = len(site.guide_delay), site.limits.misfit - expected_misfit(site)
+    path_energy = frame.power[user] * site.guides * site.used / (antennas * message_var(frame, user))
+    complete = strong == antennas or path_energy > 10 * slack
+    return complete and strong >= site.unknowns + 2 and summed < 2 * site.guides * frame.power[user]
