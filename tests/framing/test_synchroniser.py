@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+
+from rx_pipeline import Estimate, Receiver
+from rx_pipeline.counts import Counts
+from rx_pipeline.framing.cutter import Cutter
+from rx_pipeline.framing.synchroniser import Synchroniser
+from tests.helpers import ANYWHERE, ROOM, SEARCH, noise, simulate, site
+
+
+def stream_of(scenario, frames):
+    batch = simulate(scenario, frames)
+    return np.concatenate(batch.samples, axis=1), batch.position_m[batch.seq >= 0]
+
+
+def run(scenario, stream, cuts=(), most_frames=None):
+    """Returns each solved frame's estimate by seq, the counts and the framer."""
+    framer, position, solved = Synchroniser(Receiver(scenario), counts := Counts()), 0, {}
+    for piece in [*np.split(stream, cuts, axis=1), None]:
+        if piece is None:
+            framer.queue.finished = True
+        else:
+            framer.queue.push(position, piece, 0)
+            position += piece.shape[1]
+        if most_frames:
+            framer.shed(most_frames)
+        while outcome := framer.next():
+            if isinstance(outcome.result, Estimate):
+                solved[outcome.seq] = outcome.result
+    return solved, counts, framer
+
+
+def errors_m(solved, true_m):
+    return np.array([np.linalg.norm(estimate.position_m - true_m[seq], axis=1) for seq, estimate in solved.items()])
+
+
+@pytest.mark.parametrize("start", [0, 3, 47, 200, 383])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"radio.frame_gap": 116, "receiver.clock": "free", "simulation.dc_dbm": -55},
+        {"radio.frame_gap": 3000, "radio.subcarriers": 64},
+        {"pilots.sequence": "dft", "pilots.symbols": 4},
+    ],
+    ids=["back to back", "free with dc", "long gap", "dft"],
+)
+def test_it_finds_every_whole_frame_from_any_start(start, changes):
+    scenario = site(ANYWHERE, SEARCH, changes, {"simulation.start_sample": start})
+    stream, true_m = stream_of(scenario, 12)
+    solved, *_ = run(scenario, stream)
+    assert list(solved) == list(range(12))
+    assert errors_m(solved, true_m).max() < 0.25
+
+
+def test_a_signal_that_begins_late_and_a_single_frame_are_found():
+    scenario = site(ANYWHERE, SEARCH)
+    stream, true_m = stream_of(scenario, 3)
+    for silence in range(0, 1200, 37):
+        hiss = np.sqrt(1e-9) * noise(np.random.default_rng(silence), 2, silence)
+        solved, *_ = run(scenario, np.hstack([hiss, stream]))
+        assert list(solved) == [0, 1, 2]
+        assert errors_m(solved, true_m).max() < 0.15
+    assert list(run(scenario, stream[:, :384])[0]) == [0]
+
+
+def test_cutting_the_stream_changes_nothing():
+    scenario = site(
+        SEARCH, {"simulation.start_sample": 9, "simulation.lost_samples": 77, "simulation.lose_every_frames": 9}
+    )
+    stream, _ = stream_of(scenario, 30)
+    whole, *_ = run(scenario, stream)
+    for cuts in np.arange(1, stream.shape[1], 7), np.sort(np.random.default_rng(0).integers(0, stream.shape[1], 40)):
+        pieces, *_ = run(scenario, stream, cuts)
+        assert {seq: e.record for seq, e in pieces.items()} == {seq: e.record for seq, e in whole.items()}
+
+
+@pytest.mark.parametrize("ppm", [-20, 20, 100])
+def test_it_follows_the_sample_clock(ppm):
+    scenario = site(ANYWHERE, SEARCH, {"simulation.sample_clock_ppm": ppm, "radio.frame_gap": 1616})
+    stream, true_m = stream_of(scenario, 800)  # 32 samples of drift at 20 ppm
+    solved, *_ = run(scenario, stream)
+    assert list(solved) == list(range(800))
+    assert errors_m(solved, true_m).max() < 0.15
+
+
+@pytest.mark.parametrize("power_dbm", [8, -5])
+@pytest.mark.parametrize("gap", [0, 116])
+@pytest.mark.parametrize("lost", [1, 3, 7, 16, 48, 96, 211, 384, 1000])
+def test_after_lost_samples_it_locks_within_five_frames_and_publishes_nothing_wrong(lost, gap, power_dbm):
+    scenario = site(ANYWHERE, SEARCH, {"radio.frame_gap": gap, "simulation.tx_power_dbm": power_dbm})
+    stream, true_m = stream_of(scenario, 20)
+    for within in 5, 130, 370:
+        cut = 6 * scenario.frame_samples + within
+        solved, *_ = run(scenario, np.delete(stream, slice(cut, cut + lost), axis=1))
+        seen = set()
+        for estimate in solved.values():  # unannounced losses shift the numbering, so match by place
+            apart_m = np.linalg.norm(true_m - estimate.position_m, axis=2)
+            seen.add(frame := np.nan_to_num(apart_m, nan=9).sum(axis=1).argmin())
+            allowed_m = 5 * np.sqrt(estimate.cov_m2[:, 0] + estimate.cov_m2[:, 2])
+            assert not np.any(apart_m[frame] > np.minimum(allowed_m, 1))
+        assert seen >= {*range(6), *range(11 + lost // scenario.frame_samples, 20)}
+
+
+@pytest.mark.parametrize("added", [0, 1e3, 30 * np.exp(0.3j * np.arange(200_000))], ids=["noise", "dc", "tone"])
+def test_what_is_no_frame_never_locks(added):
+    solved, _, framer = run(site(SEARCH), noise(np.random.default_rng(0), 2, 200_000) + added)
+    assert not solved
+    assert "no frame in the samples" in framer.unlocked
+
+
+def test_shedding_keeps_the_lock_and_the_count():
+    scenario = site(ANYWHERE, SEARCH, {"simulation.sample_clock_ppm": 20})
+    stream, true_m = stream_of(scenario, 4000)
+    solved, counts, _ = run(scenario, stream, [1500, *range(3000, stream.shape[1], 150_000)], most_frames=8)
+    assert (len(solved) + counts.shed, counts.lost, max(solved)) == (4000, 0, 3999)
+    assert len(solved) < 120
+    assert errors_m(solved, true_m).max() < 0.15
+
+
+def test_it_locks_in_a_room_without_the_echo_model():
+    scenario = site(SEARCH, ROOM, {"simulation.start_sample": 50, "radio.frame_gap": 40})
+    solved, *_ = run(scenario, stream_of(scenario, 15)[0])
+    assert list(solved) == list(range(15))
+    assert {fix.status for estimate in solved.values() for fix in estimate.users} == {"degraded"}
+
+
+def test_aligned_frames_keep_their_numbers_across_a_hole():
+    scenario = site(ANYWHERE, {"radio.frame_gap": 16})
+    stream, true_m = stream_of(scenario, 8)
+    cutter = Cutter(Receiver(scenario), counts := Counts(), 1e-3)
+    cutter.queue.push(0, stream[:, :900], 0)
+    cutter.queue.push(1700, stream[:, 1700:], 0)
+    solved = {outcome.seq: outcome.result for outcome in iter(cutter.next, None)}
+    assert (list(solved), counts.lost) == ([0, 1, 5, 6, 7], 3)
+    assert errors_m(solved, true_m).max() < 0.1

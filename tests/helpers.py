@@ -1,0 +1,74 @@
+"""Scenarios, frames and stages' inputs for the tests."""
+
+from pathlib import Path
+
+import numpy as np
+
+from rx_pipeline.jit.lanes import to_rows
+from rx_pipeline.model import waveform
+from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.model.loading import changed, load_scenario
+from rx_pipeline.stages.site import make_site
+from rx_pipeline.stages.state import make_frame
+from sim_source.simulator import Batch, Simulator
+
+DATA = Path(__file__).with_name("data")
+ANYWHERE = {"user.position_m": None}
+SEARCH = {"receiver.framing": "search"}
+ROOM = {"simulation.room": {"x_m": [-14, 13], "y_m": [-12, 15], "z_m": [0, 8], "reflection": 0.3}}
+
+
+def site(*changes, base="scheme2"):
+    return changed(load_scenario(base), {key: value for change in changes for key, value in change.items()})
+
+
+def users(**columns):
+    """users(power_db=[0, 30]) gives two users with these keys."""
+    rows = zip(*columns.values(), strict=True)
+    return {"user": [{"id": f"u{n}", **dict(zip(columns, row, strict=True))} for n, row in enumerate(rows, 1)]}
+
+
+def simulate(scenario, frames):
+    """All frames as one batch."""
+    batches = list(Simulator(scenario).batches(frames))
+    paths = [np.concatenate(part) for part in zip(*(batch.paths for batch in batches), strict=True)]
+    return Batch(
+        np.concatenate([batch.seq for batch in batches]),
+        [samples for batch in batches for samples in batch.samples],
+        np.concatenate([batch.position_m for batch in batches]),
+        np.concatenate([batch.sending for batch in batches]),
+        type(batches[0].paths)(*paths),
+    )
+
+
+def noise(random, *shape):
+    """Complex, with a variance of one."""
+    return random.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+
+def observed(scenario, position_m, noise_var, seed=0):
+    """A frame whose least-squares channels and messages are the true channels plus white noise."""
+    geometry, random = Geometry(scenario), np.random.default_rng(seed)
+    frame = make_frame(make_site(geometry, 1000), waveform.pilot_matrix(scenario))
+    channel = waveform.channel(geometry, geometry.paths(np.array(position_m, float)))
+    channel = (channel + np.sqrt(noise_var) * noise(random, *channel.shape)) * waveform.occupied(scenario)
+    frame.extrinsic.channel[:] = frame.least_squares.channel[:] = to_rows(channel)
+    frame.extrinsic.weight[:] = np.eye(len(channel)) / noise_var
+    frame.least_squares.weight[:] = frame.pilot_gram / noise_var
+    frame.noise_var[0] = noise_var
+    frame.power[:] = np.mean(np.abs(channel[..., waveform.occupied(scenario)]) ** 2, axis=(1, 2))
+    return geometry, frame, channel
+
+
+def projection_residual(scenario, channel, delays):
+    """What is left of one waveguide's channel after the best gains for these delays."""
+    atoms = (waveform.steering(scenario, np.asarray(delays)) * waveform.occupied(scenario)).T
+    return channel - atoms @ np.linalg.lstsq(atoms, channel)[0]
+
+
+def gap_db(trials):
+    return 10 * np.log10(np.nanmean((trials.error_m / trials.bound_m)[trials.sending] ** 2))
+
+
+def coverage(trials):
+    return np.mean(trials.deviations[trials.sending & (trials.status != "absent")] <= 5.991)

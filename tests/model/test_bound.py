@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from rx_pipeline.model import waveform
+from rx_pipeline.model.bound import cramer_rao
+from rx_pipeline.model.geometry import Geometry, Paths
+from rx_pipeline.model.planning import plan_site
+from tests.helpers import DATA, SEARCH, site, users
+
+
+def test_position_bound_matches_the_independent_recording():
+    truth = np.genfromtxt(DATA / "noiseless/truth.csv", delimiter=",", skip_header=1)[:, 2:]
+    geometry = Geometry(site())
+    bounds = cramer_rao(geometry, truth[:, :2], geometry.paths(truth[:, :2]).gain * 10**0.4, 1e-9)
+    np.testing.assert_allclose(np.sqrt(bounds.position_m2), truth[:, 2], rtol=1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, SEARCH, {"receiver.clock": "free"}], ids=["known", "common", "free"])
+def test_all_bounds_match_finite_differences(settings):
+    scenario = site(settings, users(position_m=[[3, 1], [-2, 4]]), {"radio.null_subcarriers": [-16, 3]})
+    geometry, used, free = Geometry(scenario), waveform.occupied(scenario), scenario.receiver.clock == "free"
+    position_m = np.array([user.position_m for user in scenario.users])
+    gain = geometry.paths(position_m).gain * 1e4
+
+    def channel(theta):
+        offset = theta[28:30] if free else theta[28:29] if settings else np.zeros(1)
+        delay_s = geometry.paths(theta[:4].reshape(2, 2)).delay_s + offset[:, None] * 1e-8
+        return waveform.channel(geometry, Paths(delay_s, theta[4:28].view(complex).reshape(2, 6)))[..., used]
+
+    def samples(theta):
+        turn = np.exp(1j * theta[30:32, None] * (np.arange(8) - 3.5)) if free else 1
+        return np.einsum("kp,kml->pml", waveform.pilot_matrix(scenario) * turn, channel(theta))
+
+    def jacobian(function):
+        steps = 1e-6 * np.eye(len(theta))
+        return np.array([(function(theta + step) - function(theta - step)).ravel() / 2e-6 for step in steps])
+
+    theta = np.concatenate([position_m.ravel(), gain.ravel().view(float), np.zeros(4 if free else len(settings))])
+    slope, channel_slope = jacobian(samples), jacobian(channel)
+    cov = np.linalg.inv(2 * (slope.conj() @ slope.T).real)
+    channel_var = np.einsum("ai,ab,bi->i", channel_slope, cov, channel_slope.conj()).real
+    bounds = cramer_rao(geometry, position_m, gain, 1.0)
+    np.testing.assert_allclose(bounds.position_m2, cov.diagonal()[:4].reshape(2, 2).sum(1), rtol=1e-5)
+    np.testing.assert_allclose(bounds.gain, cov.diagonal()[4:28].reshape(2, 12).sum(1) / 6, rtol=1e-5)
+    np.testing.assert_allclose(bounds.channel, channel_var.reshape(2, -1).mean(1), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("base", "changes", "warnings"),
+    [
+        ("scheme2", {}, []),
+        ("scheme2", {"radio.cyclic_prefix": 15}, ["cyclic-prefix margin"]),
+        ("scheme2", {"pilots.symbols": 4}, ["pilot conditioning"]),
+        ("scheme1", {"area.x_m": [-14, 8]}, ["mirror ambiguity"]),
+    ],
+)
+def test_plan_warns_of_what_is_weak_and_nothing_else(base, changes, warnings):
+    plan = plan_site(site({"radio.cyclic_prefix": 20}, changes, base=base))
+    assert [warning.split(":")[0] for warning in plan.warnings] == warnings
+
+
+def test_plan_follows_power_and_pays_for_a_free_clock():
+    plain = plan_site(site()).bound_m
+    np.testing.assert_allclose(plan_site(site({"simulation.tx_power_dbm": 28})).bound_m, plain / 10, rtol=1e-6)
+    assert np.median(plan_site(site({"receiver.clock": "free"})).bound_m / plain) > 1.2

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from rx_pipeline.bench.esprit import least_squares_channels
+from rx_pipeline.jit.lanes import from_rows
+from rx_pipeline.model import waveform
+from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.stages.demod import demodulate, make_demod
+from rx_pipeline.stages.frequency import estimate_carriers, make_carriers
+from rx_pipeline.stages.site import make_site
+from rx_pipeline.stages.state import make_frame
+from tests.helpers import simulate, site, users
+
+
+def front_end(scenario):
+    demod = make_demod(geometry := Geometry(scenario))
+    return demod, make_frame(make_site(geometry, demod.noise_dimensions), waveform.pilot_matrix(scenario))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"pilots.symbols": 4},
+        {"radio.subcarriers": 50, "radio.null_subcarriers": [-25, 0, 7], "pilots.cover": "none"},
+        {"pilots.symbols": 16, "pilots.sequence": "dft", **users(power_db=[0] * 11)},
+    ],
+    ids=["paper", "no spare symbol", "nulls", "eleven users"],
+)
+def test_channels_and_noise_match_numpy(changes):
+    scenario = site(changes)
+    (demod, frame), noise_vars = front_end(scenario), []
+    for samples in simulate(scenario, 60).samples:
+        demod.samples[:] = samples
+        demodulate(demod, frame)
+        channel = from_rows(frame.least_squares.channel, scenario.radio.subcarriers)
+        np.testing.assert_allclose(channel, least_squares_channels(scenario, samples), atol=1e-12)
+        noise_vars.append(frame.noise_var[0])
+    assert np.mean(noise_vars) == pytest.approx(1e-9, rel=4 / np.sqrt(60 * demod.noise_dimensions))
+
+
+def test_dc_is_removed():
+    demod, frame = front_end(scenario := site())
+    samples = simulate(scenario, 1).samples[0]
+    demod.samples[:] = samples + np.array([[1e-2], [-3e-3j]])
+    demodulate(demod, frame)
+    error = from_rows(frame.least_squares.channel, 32) - least_squares_channels(scenario, samples)
+    assert np.abs(error).max() < 3 * np.sqrt(1e-9)
+
+
+def test_carrier_offsets_minimise_the_energy_outside_the_pilots():
+    offsets_hz = np.array([40e3, -25e3, 0, 10e3])
+    scenario = site({"receiver.clock": "free"}, users(frequency_offset_hz=offsets_hz.tolist()))
+    demod, frame = front_end(scenario)
+    demod.samples[:] = simulate(scenario, 1).samples[0]
+    estimate_carriers(make_carriers(scenario), demod, frame)
+    snapshots = demod.samples.reshape(2, 8, 48)[..., 16:].swapaxes(0, 1).reshape(8, -1).astype(complex)
+
+    def leftover(khz):
+        turned = waveform.pilot_matrix(scenario) * np.exp(2j * np.pi * np.outer(khz * 1e3, np.arange(8)) * 48e-8)
+        return np.linalg.lstsq(turned.T, snapshots)[1].sum() / 1e-9
+
+    best_khz = minimize(leftover, offsets_hz / 1e3).x
+    found_khz = frame.frequency * 1e5 / (2 * np.pi)
+    assert leftover(found_khz) < leftover(best_khz) + 0.05
+    np.testing.assert_allclose(found_khz, offsets_hz / 1e3, atol=5)

@@ -1,0 +1,107 @@
+"""The whole receiver against the Cramér-Rao bound. With 1000 fixes, a gap is uncertain by 0.15 dB."""
+
+import numpy as np
+import pytest
+
+from rx_pipeline import BadInput
+from rx_pipeline.model import waveform
+from sim_source.trials import run_trials, score
+from tests.helpers import ANYWHERE, ROOM, SEARCH, coverage, gap_db, site, users
+
+FREE = {"receiver.clock": "free"}
+CASES = {
+    "anywhere": {},
+    "weak": {"simulation.tx_power_dbm": -10},
+    "very strong": {"simulation.tx_power_dbm": 50},
+    "close paths": {"waveguide.refractive_index": 0.714},
+    "short pilots": {"pilots.symbols": 4},  # these frames hold mix-ups that need pairs taken out
+    "near and far": users(power_db=[30, 0, 0, 30]),
+    "near and far, short pilots": {"pilots.symbols": 4, **users(power_db=[30, 0, 0, 30])},
+    "silent and shadowed": {"simulation.silent_users": 1, "simulation.shadowed_antennas": 1},
+    "lossy guides": {"waveguide.loss_per_m": 0.1},
+    "omp": {"receiver.delays": "omp"},
+    "dc": {"simulation.dc_dbm": -60},
+    "16 bits and nulls": {"simulation.full_scale_dbm": -40, "radio.null_subcarriers": [-16, 0, 5, 15]},
+    "free clocks": FREE | users(time_offset_s=[1e-8, -1e-8, 5e-9, 0], frequency_offset_hz=[28e3, -28e3, 5e4, 0]),
+    "searched": SEARCH | {"simulation.start_sample": 100, "simulation.sample_clock_ppm": 20},
+    "searched and weak": SEARCH | {"simulation.start_sample": 100, "simulation.tx_power_dbm": -10},
+}
+
+
+def assert_at_the_bound(trials):
+    assert np.array_equal(trials.status != "absent", trials.sending)
+    assert abs(gap_db(trials)) < 0.5
+    assert np.nanmax(trials.error_m / trials.bound_m) < 5
+    assert 0.92 < coverage(trials) < 0.98
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_at_the_bound(case):
+    assert_at_the_bound(run_trials(site(ANYWHERE, CASES[case]), 500))
+
+
+def random_site(seed):
+    """Two to four walls with two to five antennas each. It is drawn again until it is a valid scenario."""
+    random = np.random.default_rng(seed)
+    while True:
+        half_m, guides, count = random.uniform(5, 12, 2), [], int(random.integers(2, 7))
+        for wall in range(random.integers(2, 5)):
+            axis, height = wall % 2, random.uniform(2.5, 4)
+            across = (half_m[1 - axis] + random.uniform(0.5, 3)) * (1 if wall < 2 else -1)
+            along = np.linspace(-1.3, 1.3, random.integers(4, 8))[:-1] * half_m[axis]
+            spots = [[*np.roll([a + random.uniform(-1, 1), across], axis).tolist(), height] for a in along]
+            guides.append({"sink_m": spots[0], "antennas_m": spots[1:], "refractive_index": random.uniform(1.2, 1.7)})
+        sizes = {"radio.subcarriers": int(random.choice([32, 48, 64, 128])), "radio.cyclic_prefix": 24}
+        pilots = {"pilots.symbols": count + 4, "pilots.sequence": str(random.choice(["dft", "zadoff-chu"]))}
+        area = {"area.x_m": [-half_m[0], half_m[0]], "area.y_m": [-half_m[1], half_m[1]], "area.user_height_m": 1}
+        try:
+            return site(
+                {"waveguide": guides, "simulation.seed": seed}, sizes, pilots, area, users(power_db=[0] * count)
+            )
+        except BadInput:
+            continue
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_at_the_bound_on_random_sites(seed):
+    scenario = random_site(seed)
+    assert_at_the_bound(run_trials(scenario, 1500 // len(scenario.users)))
+
+
+@pytest.mark.parametrize("base", ["scheme1", "scheme2", "scheme3", "scheme4", "multi-bs"])
+def test_the_papers_method_is_within_a_decibel_at_the_papers_spots(base):
+    result = score(run_trials(site({"receiver.refine": False}, base=base), 300))
+    assert 20 * np.log10(result.position_rmse_m / result.position_bound_m) < 1
+    assert result.channel_nmse_db - result.channel_bound_db < 1
+
+
+def test_ep_feedback_is_what_separates_badly_conditioned_pilots():
+    scenario = site(ANYWHERE, {"receiver.refine": False, "pilots.symbols": 5})
+    once, settled = (score(run_trials(scenario, 200, passes)).position_median_m for passes in (1, 20))
+    assert settled < 0.7 * once
+
+
+def test_the_channel_beats_least_squares_and_knows_its_error():
+    trials = run_trials(scenario := site(), 1000)
+    pilots = waveform.pilot_matrix(scenario)
+    least_squares_var = 1e-9 * np.linalg.inv(pilots @ pilots.conj().T).diagonal().real.mean()
+    assert 10 * np.log10(least_squares_var / trials.channel[0].mean()) > 9.3
+    np.testing.assert_allclose(trials.channel_var.mean(axis=0), trials.channel[0].mean(axis=0), rtol=0.05)
+    result = score(trials)
+    assert result.gain_nmse_db == pytest.approx(result.gain_bound_db, abs=0.2)
+
+
+@pytest.mark.parametrize("extra", [{}, {"simulation.silent_users": 1, "simulation.tx_power_dbm": -5}])
+def test_echoes_are_modelled(extra):
+    room = ANYWHERE | ROOM | extra | {"area.user_height_m": 1, "radio.cyclic_prefix": 32, "radio.subcarriers": 64}
+    plain, modelled = (run_trials(site(room, {"receiver.echoes": echoes}), 60) for echoes in (False, True))
+    assert np.array_equal(modelled.status != "absent", modelled.sending)
+    assert np.nanmedian(modelled.error_m) < min(0.2, 0.8 * np.nanmedian(plain.error_m))
+    assert coverage(modelled) > 0.88
+    assert score(modelled).channel_nmse_db < score(plain).channel_nmse_db - 4
+
+
+def test_unmodelled_echoes_are_degraded_not_confidently_wrong():
+    trials = run_trials(site(ANYWHERE, ROOM, {"area.user_height_m": 1}), 60)
+    assert np.all(trials.status == "degraded")
+    assert coverage(trials) > 0.9
