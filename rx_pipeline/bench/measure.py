@@ -24,7 +24,7 @@ from rx_pipeline.workers import usable_cores
 log = logging.getLogger(__name__)
 PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "worst": 100}
 LOAD = 0.3  # of the time that solving takes, while latency is measured
-WARM_UP, ROUNDS, CAPACITY_TRIALS, TRIAL_S = 0.1, 9, 5, 2.0
+WARM_UP = 0.1  # of the frames
 
 
 class Results(NamedTuple):
@@ -32,7 +32,7 @@ class Results(NamedTuple):
     times_us: dict[str, dict[str, Array]]  # by case and stage: every frame's
 
 
-def measure(scenario: Scenario, seconds: float) -> Results:
+def measure(scenario: Scenario, seconds: int) -> Results:
     """The ratios and the capacity are for the scenario as it is, but framed."""
     framed = {"receiver.framing": "aligned"} | {
         f"simulation.{key}": 0 for key in ("start_sample", "sample_clock_ppm", "lost_samples")
@@ -50,9 +50,9 @@ def measure(scenario: Scenario, seconds: float) -> Results:
                 cases[case], times_us[case] = _latencies(variant, write_scenario(variant, path), seconds)
         write_scenario(scenario, path)
         log.info("ratios to a bare relay and to ESPRIT")
-        ratios = _ratios(scenario, path)
+        ratios = _ratios(scenario, path, count=2 * seconds)
         log.info("the highest rate without loss")
-        capacity = _capacity(scenario, path, ratios["receiver"]["frames_per_s"])
+        capacity = _capacity(scenario, path, ratios["receiver"]["frames_per_s"], seconds)
     return Results({"site": scenario.name, **_machine(), "cases": cases, **capacity, **ratios}, times_us)
 
 
@@ -110,14 +110,14 @@ def frame_times_us(bodies: list[Body], arrivals_ns: Array, rate_hz: float) -> di
     return times_us | {"source to subscriber": (arrivals_ns - due_ns)[:-1] / 1000}
 
 
-def _ratios(scenario: Scenario, path: Path) -> Body:
+def _ratios(scenario: Scenario, path: Path, count: int) -> Body:
     """Receiver, relay and ESPRIT take turns, so a change in the machine's speed meets them all."""
     bodies = capture(path, min(250, 2**26 // (8 * len(scenario.waveguides) * scenario.frame_samples)))
     channels = least_squares_channels(scenario, read_samples(bodies[0], len(scenario.waveguides)))
     paths = min(max(len(guide.antennas_m) for guide in scenario.waveguides), channels.shape[-1] // 2 - 1)
     with ExitStack() as stack:
         ours, bare = (Rig(scenario, path, stack, relay).rounds(bodies, stack) for relay in (False, True))
-        rounds = np.array([[*next(ours), *next(bare)[:2], _esprit_us(channels, paths)] for _ in range(ROUNDS)])
+        rounds = np.array([[*next(ours), *next(bare)[:2], _esprit_us(channels, paths)] for _ in range(count)])
     latency, rate, compute, bare_latency, bare_rate, esprit = rounds.T
 
     def median(values: Array, digits: int = 0) -> float:
@@ -145,14 +145,14 @@ def _esprit_us(channels: Array, paths: int) -> float:
     return 1e6 * float(np.median(times_s))
 
 
-def _capacity(scenario: Scenario, path: Path, guess_hz: float) -> Body:
+def _capacity(scenario: Scenario, path: Path, guess_hz: float, seconds: int) -> Body:
     """Bisects on the real source's rate. It is held if every frame is answered, and the last one on time."""
     held_hz, failed_hz = 0.0, 1.25 * guess_hz
     with ExitStack() as stack:
         rig = Rig(scenario, path, stack)
-        for _ in range(CAPACITY_TRIALS):
+        for _ in range(min(seconds + 1, 6)):
             rate_hz = (held_hz + failed_hz) / 2
-            frames = max(round(TRIAL_S * rate_hz), 3)
+            frames = max(round(seconds / 2 * rate_hz), 3)
             arrivals_ns, _ = rig.paced(rate_hz, frames)
             if len(arrivals_ns) == frames and np.ptp(arrivals_ns) / 1e9 < 1.02 * frames / rate_hz:
                 held_hz = rate_hz

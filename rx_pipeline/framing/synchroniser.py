@@ -19,7 +19,7 @@ from rx_pipeline.framing.queue import Run, SampleQueue
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.stages.state import ABSENT, CLOCK, OK
 
-NOISE_JUMP = 3.0  # a frame with samples missing has this much more "noise" than the last, and less SNR
+LEAST_NOISE_JUMP = 1.4
 MOST_BROKEN = 2  # frames in a row; after that, the noise has really risen
 MOST_SILENT = 2  # frames in a row that are taken for silence, not for a lost lock
 STEERING = 0.5  # the share of a timing error that is corrected at once
@@ -27,7 +27,7 @@ CLOCK_ERROR, TIMING_ERROR = 50e-6, 0.5  # what the period's estimate expects: re
 
 
 class Reading(NamedTuple):
-    """How well a start fits. The greater of two fits better."""
+    """How well a start fits."""
 
     good: int  # users whose paths explain their channels
     snr: float
@@ -45,6 +45,8 @@ class Synchroniser:
         self._nominal, self._length = scenario.frame_samples, scenario.pilot_samples
         self._reach = receiver.frame.site.offset_range
         self._detector = Detector(scenario, self._reach)
+        # What is out of step shows as noise. Its estimate does not vary this much by chance.
+        self._noise_jump = max(receiver.frame.site.limits.noise_ratio, LEAST_NOISE_JUMP)
         self._period = float(self._nominal)
         self._search_from = 0
         self._seq, self._start = 0, 0.0  # of the next frame
@@ -90,7 +92,7 @@ class Synchroniser:
         best: tuple[Reading, float] | None = None
         for start in self._detector.starts(self.queue.window(begin, length)[0]):
             trial = self._try(begin + start, run)
-            if trial and (best is None or trial > best):
+            if trial and (best is None or self._fits_better(trial[0], best[0])):
                 best = trial
                 if trial[0].good == trial[0].present:
                     break
@@ -147,9 +149,8 @@ class Synchroniser:
             self._unlock("a frame was broken; samples were probably lost", start + self._nominal // 2)
             return self._advance(Rejected("broken", "samples seem to be missing from it"), 0)
         self._silent = 0 if reading.present else self._silent + 1
-        trusted = reading.good and abs(reading.offset) < 0.75 * self._reach
-        if not (confirmed or trusted or 0 < self._silent <= MOST_SILENT):
-            return self._unlock("no user is where a frame was expected", start - self._nominal // 2)
+        if not (confirmed or self._is_trusted(reading) or 0 < self._silent <= MOST_SILENT):
+            return self._unlock("the users are not where a frame was expected", start - self._nominal // 2)
         self._last, self._broken = reading, 0
         estimate = self._receiver.conclude(start / self._receiver.scenario.radio.sample_rate_hz)
         elapsed_us = (perf_counter_ns() - self._began_ns) / 1000
@@ -169,10 +170,26 @@ class Synchroniser:
         snr = sum(frame.power.tolist()) / noise_var
         return Reading(len(good), snr, len(heard), noise_var, sum(steering) / len(steering))
 
+    def _fits_better(self, reading: Reading, other: Reading) -> bool:
+        """Noise comes first: enough of it makes any fix look good."""
+        if max(reading.noise_var, other.noise_var) > self._noise_jump * min(reading.noise_var, other.noise_var):
+            return reading.noise_var < other.noise_var
+        return (reading.good, reading.snr) > (other.good, other.snr)
+
+    def _is_noisier(self, reading: Reading) -> bool:
+        return self._last is not None and reading.noise_var > self._noise_jump * self._last.noise_var
+
     def _is_broken(self, reading: Reading) -> bool:
+        """More gain raises the noise too, but leaves the SNR."""
         if self._last is None or self._broken == MOST_BROKEN:
             return False
-        return reading.noise_var > NOISE_JUMP * self._last.noise_var and reading.snr * NOISE_JUMP < self._last.snr
+        return self._is_noisier(reading) and reading.snr * self._noise_jump < self._last.snr
+
+    def _is_trusted(self, reading: Reading) -> bool:
+        """Whether the frame vouches for its own timing."""
+        if self._last is None or self._is_noisier(reading) or abs(reading.offset) > 0.75 * self._reach:
+            return False
+        return reading.good > 0 and reading.present - reading.good <= self._last.present - self._last.good
 
     def _unlock(self, why: str, search_from: int) -> bool:
         self.unlocked, self._search_from = why, search_from

@@ -44,7 +44,7 @@ class Radio(Table):
     sample_rate_hz: Real = Field(ge=1, le=1e12)
     subcarriers: Whole = Field(ge=4, le=MOST_SUBCARRIERS, multiple_of=2)
     cyclic_prefix: Whole = Field(ge=1, le=MOST_SUBCARRIERS)
-    null_subcarriers: Sequence[Whole] = ()
+    null_subcarriers: tuple[Whole, ...] = ()
     frame_gap: Whole = Field(default=0, ge=0, le=2**20)
     frame_rate_hz: Real = Field(default=1000.0, ge=1e-3, le=1e9)
 

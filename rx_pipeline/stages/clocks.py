@@ -2,6 +2,7 @@
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.stages.state import ABSENT, CLOCK, OK, Frame
+from rx_pipeline.stages.verdict import widen
 
 DISAGREEMENT = 25.0  # squared deviations
 
@@ -21,6 +22,7 @@ def share_clock(frame: Frame) -> None:
         if not largest > DISAGREEMENT:
             break
         fixes.status[furthest] = CLOCK
+        widen(frame, furthest, largest)
     for user in range(len(fixes.status)):
         if fixes.status[user] == OK:
             pose, cov = fixes.pose[user], fixes.cov[user]

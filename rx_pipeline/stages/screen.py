@@ -28,21 +28,22 @@ def as_bits(samples: Array) -> Array:
 @kernel
 def screen(bits: Array) -> int:
     """The number of clipped I and Q values, or a key of `REJECTIONS`."""
-    peak = np.int32(0)
+    peak = used = np.int32(0)
     for index in range(len(bits)):
         peak = max(peak, np.int32(bits[index] & _MAGNITUDE))
+        used = np.int32(used | bits[index])
     if peak >= _INFINITY:
         return NOT_FINITE
     if peak > _LARGEST:
         return TOO_LARGE
     if peak == 0:
         return ALL_ZERO
-    if _ONE <= peak < _INT8_RAIL and not peak & _FRACTION:
-        return 0  # a few quantisation steps: equal peaks are chance
     rail, pile = np.int32(peak - _RAIL_WIDTH), np.int32(0)
     for index in range(len(bits)):
         pile = np.int32(pile + (np.int32(bits[index] & _MAGNITUDE) >= rail))
-    return int(pile) if pile >= LEAST_PILE or _INT16_RAIL <= peak <= _INT16_RAIL + _RAIL_WIDTH else 0
+    coarse = _ONE <= peak < _INT8_RAIL and not used & _FRACTION  # a few whole steps: equal peaks are chance
+    at_int16_rail = _INT16_RAIL <= peak <= _INT16_RAIL + _RAIL_WIDTH
+    return int(pile) if at_int16_rail or (pile >= LEAST_PILE and not coarse) else 0
 
 
 def rejection(code: int) -> Rejected:

@@ -22,6 +22,7 @@ class Limits(Struct):
     presence: float  # captured by one user's paths
     misfit: float  # left in one user's channel
     joint_misfit: float  # left in all users' channels
+    noise_ratio: float  # of two frames' noise estimates
 
 
 class Site(Struct):
@@ -57,7 +58,7 @@ def make_site(geometry: Geometry, noise_dimensions: int) -> Site:
     shortest, longest = geometry.delay_range_samples()
     earliest = math.floor(shortest) - 1 - offset_range
     guides, antennas = len(scenario.waveguides), len(geometry.antenna_m)
-    values = guides * int(occupied.sum())
+    values, unknowns = guides * int(occupied.sum()), 3 if scenario.fits_time_offset else 2
 
     def limit(dimensions: int, level: float = 1 - FALSE_ALARM) -> float:
         """The F distribution allows for the error of the noise estimate."""
@@ -71,7 +72,7 @@ def make_site(geometry: Geometry, noise_dimensions: int) -> Site:
         most_antennas=int(np.diff(geometry.first_antenna).max()),
         samples_per_m=geometry.samples_per_m,
         area_m=np.ascontiguousarray(geometry.area_m),
-        unknowns=3 if scenario.fits_time_offset else 2,
+        unknowns=unknowns,
         offset_range=offset_range,
         earliest=earliest,
         span=math.ceil(longest) + 2 + offset_range - earliest,
@@ -84,8 +85,9 @@ def make_site(geometry: Geometry, noise_dimensions: int) -> Site:
         mean_square_slope=np.mean(np.abs(slope[occupied]) ** 2),
         limits=Limits(
             empty=limit(values, EMPTY_LEVEL),
-            presence=limit(antennas + 4),  # choosing the best of all positions is worth about four gains
+            presence=limit(antennas + 2 * unknowns),  # a free choice of one unknown is worth about two gains
             misfit=limit(values - antennas),
+            noise_ratio=limit(noise_dimensions) / noise_dimensions,
             joint_misfit=limit(len(scenario.users) * values),
         ),
     )

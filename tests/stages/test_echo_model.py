@@ -30,7 +30,7 @@ def test_likelihood_and_wiener_filter_match_dense_algebra(nulls):
     scenario = site(users(power_db=[0]), {"radio.null_subcarriers": nulls, "area.user_height_m": 1})
     geometry, frame, channel = observed(scenario, [[3, 1]], NOISE_VAR)
     model, random, used = make_echo_model(geometry), np.random.default_rng(0), waveform.occupied(scenario)
-    model.pose[:] = [3, 1, 0] + random.normal(0, 0.2, (8, 3))
+    model.pose[:] = random.normal([3, 1, 0], 0.2, (8, 3))
     model.room[:] = np.log([30, 2, 3, 10, 0.5, 2]) + random.normal(0, 0.3, (8, 6))
     weigh_hypotheses(model, frame, 0)
     for lane in 7, 0:

@@ -1,0 +1,153 @@
+"""The commands that read files and end."""
+
+import csv
+import json
+import tomllib
+
+import numpy as np
+import pytest
+import sigmf
+
+from rx_pipeline import load_scenario
+from rx_pipeline.bench.esprit import esprit_delays, least_squares_channels
+from rx_pipeline.bench.measure import frame_times_us
+from rx_pipeline.bench.rig import write_scenario
+from tests.helpers import SEARCH, simulate, site
+from tests.running import finish
+
+
+def record(folder, scenario, frames):
+    path = write_scenario(scenario, folder / "source.toml")
+    assert finish("sim-source", "record", folder, "--scenario", path, "--frames", frames).returncode == 0
+    return folder / "iq.sigmf-meta", "--scenario", folder / "scenario.toml"
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+@pytest.mark.parametrize("base", ["scheme2", "real-radio"])
+def test_record_then_replay(tmp_path, base):
+    recording = record(tmp_path, site({"simulation.silent_users": 1}, base=base), 12)
+    sigmf.sigmffile.fromfile(recording[0]).validate()
+    done = finish("rx-pipeline", "replay", *recording, "--out", tmp_path / "o.jsonl", "--csi", tmp_path / "h.npy")
+    assert (done.returncode, done.stdout) == (0, "")
+    lines = map(json.loads, (tmp_path / "o.jsonl").read_text().splitlines())
+    fixes = [(body["seq"], user) for body in lines for user in body["users"]]
+    for (seq, fix), row in zip(fixes, table(tmp_path / "truth.csv"), strict=True):
+        assert (seq, fix["id"], fix["x_m"] is None) == (int(row["seq"]), row["user"], row["bound_m"] == "")
+        if row["x_m"]:
+            allowed_m = 5 * np.sqrt(fix["cov_m2"][0] + fix["cov_m2"][2])
+            assert np.hypot(fix["x_m"] - float(row["x_m"]), fix["y_m"] - float(row["y_m"])) < allowed_m
+    present = np.load(tmp_path / "h.npy").any(axis=(2, 3))
+    assert present.ravel().tolist() == [fix["status"] != "absent" for _, fix in fixes]
+
+
+def test_replay_keeps_what_it_can_and_says_what_it_cannot(tmp_path):
+    recording = record(tmp_path, site(), 5)
+    samples = np.fromfile(data := tmp_path / "iq.sigmf-data", "<c8")
+    samples[800] = np.nan
+    samples[2 * 768 : 3 * 768] = samples[2 * 768 : 3 * 768].view("f4").clip(-5e-4, 5e-4).view("c8")
+    samples[:-100].tofile(data)
+    done = finish("rx-pipeline", "replay", *recording)
+    bodies = [json.loads(line) for line in done.stdout.splitlines()]
+    assert [(body["seq"], body.get("rejected")) for body in bodies] == [
+        (0, None),
+        (1, "not-finite"),
+        (2, None),
+        (3, None),
+    ]
+    assert [bool(body.get("clipped")) for body in bodies] == [False, False, True, False]
+    assert all(word in done.stderr for word in ("last frame is cut off", "NaN", "clipped"))
+
+
+def test_a_failed_replay_destroys_nothing(tmp_path):
+    (recording := tmp_path / "zeros.cf32").write_bytes(bytes(20_000))
+    (out := tmp_path / "out").write_text("precious")
+    for options, cause in (
+        (["--out", out], "all-zero"),
+        (["--csi", out], "all-zero"),
+        (["--out", recording], "an input"),
+    ):
+        done = finish("rx-pipeline", "replay", recording, "--scenario", "demo", *options)
+        assert (done.returncode, cause in done.stderr.splitlines()[-1]) == (2, True)
+    assert {path.name: path.stat().st_size for path in tmp_path.iterdir()} == {"zeros.cf32": 20_000, "out": 8}
+
+
+def test_a_bad_scenario_gets_one_line(tmp_path):
+    (path := tmp_path / "bad.toml").write_text("[radio]\ncarier_hz = 1")
+    done = finish("rx-pipeline", "run", "--scenario", path)
+    expected = f"rx-pipeline: error: {path}: radio.carier_hz: unknown key; did you mean carrier_hz?\n"
+    assert (done.returncode, done.stdout, done.stderr) == (2, "", expected)
+
+
+@pytest.mark.parametrize(("settings", "expected_s"), [({}, [4e-9, 2.5e-8]), (SEARCH, [0, 2.1e-8])])
+def test_calibrate_recovers_the_offsets_within_its_stated_error(tmp_path, settings, expected_s):
+    assumed = site(settings, {"radio.cyclic_prefix": 24})
+    guides = [
+        {**guide.model_dump(), "delay_offset_s": s} for guide, s in zip(assumed.waveguides, [4e-9, 2.5e-8], strict=True)
+    ]
+    meta, *_ = record(tmp_path, site(settings, {"radio.cyclic_prefix": 24, "waveguide": guides}), 100)
+    path = write_scenario(assumed, tmp_path / "assumed.toml")
+    done = finish("rx-pipeline", "calibrate", meta, "--scenario", path, "--user", "u3", "--position", -2, 2.3)
+    assert "warning" not in done.stderr
+    for line, true_s in zip(done.stdout.splitlines()[1:], expected_s, strict=True):
+        error_s = float(line.split("±")[1].split()[0])
+        assert abs(tomllib.loads(line)["delay_offset_s"] - true_s) <= 4 * error_s < 4e-11
+    assert "wrong position" in finish("rx-pipeline", "calibrate", meta, "--scenario", path, "--position", -5, -6).stderr
+
+
+def test_plan(tmp_path):
+    done = finish("rx-pipeline", "plan", "--scenario", "scheme1", "--plot", tmp_path / "map.png")
+    assert all(word in done.stdout for word in ("median", "worst", "mirror ambiguity"))
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_sweep_is_seeded_and_follows_the_bound(tmp_path):
+    key = "simulation.tx_power_dbm"
+    for folder in "ab":
+        options = "--key", key, "--values", "0,20", "--frames", 100, "--out", tmp_path / folder
+        assert finish("sim-source", "sweep", "--scenario", "scheme3", *options).returncode == 0
+    rows = table(tmp_path / "a" / f"{key}.csv")
+    assert rows == table(tmp_path / "b" / f"{key}.csv")
+    gaps = {
+        (r["method"], r["delays"], r[key]): float(r["channel_nmse_db"]) - float(r["channel_bound_db"]) for r in rows
+    }
+    assert abs(gaps["refined", "bpvi", "20"]) < 0.5
+    assert gaps["paper", "omp", "20"] > gaps["paper", "omp", "0"] + 10  # OMP's floor
+    assert (tmp_path / "a" / f"{key}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_study_by_name(tmp_path):
+    assert finish("sim-source", "sweep", "loss", "--frames", 3, "--out", tmp_path).returncode == 0
+    bounds_m = [float(row["position_bound_m"]) for row in table(tmp_path / "loss.csv")[:4]]
+    assert bounds_m == sorted(set(bounds_m))
+    assert finish("sim-source", "sweep", "los").returncode == 2
+
+
+def test_bench_reports_everything(tmp_path):
+    done = finish("rx-pipeline", "bench", "--json", "--seconds", 1, "--plot", tmp_path / "b.png")
+    summary = json.loads(done.stdout)
+    assert len(summary["cases"]) == 4
+    for case in summary["cases"].values():
+        assert {"decode", "demod", "ep", "delays", "locate", "publish", "total", "source to subscriber"} <= set(
+            case["us"]
+        )
+        assert all(list(row.values()) == sorted(row.values()) for row in case["us"].values())
+    assert {"lossless_rate_hz", "peak_memory_mb", "latency_ratio", "rate_ratio", "esprit_ratio"} <= set(summary)
+
+
+def test_latency_counts_from_when_a_frame_was_due():
+    sent_ns = [0, 5_000_000, 5_000_000, 5_000_000]  # the source stalled for 4 ms
+    bodies = [
+        {"seq": seq, "t_ns": t_ns, "decode_us": 1, "last_publish_us": 2, "stage_us": {"ep": 4}}
+        for seq, t_ns in enumerate(sent_ns)
+    ]
+    times_us = frame_times_us(bodies, np.add(sent_ns, 100_000), rate_hz=1000)
+    assert (times_us["source to subscriber"].tolist(), times_us["total"].tolist()) == ([100, 4100, 3100], [7] * 3)
+
+
+def test_the_yardstick_really_finds_delays():
+    batch = simulate(scenario := load_scenario("scheme2"), 1)
+    found = np.sort(esprit_delays(least_squares_channels(scenario, batch.samples[0]), 3))
+    np.testing.assert_allclose(found, np.sort(batch.paths.delay_s.reshape(4, 2, 3) * 1e8), atol=0.05)

@@ -1,0 +1,78 @@
+import http.client
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from rx_pipeline.bench.rig import free_endpoint, write_scenario
+from tests.helpers import site
+from tests.running import until
+
+BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+HOSTILE = "<img src=x onerror=alert(1)>"
+
+
+def start_view(lab, address):
+    process = lab.start("rx-pipeline", "view", lab.results, "--truth", lab.source, "--listen", address)
+    until(lambda: "the map is at" in process.log())
+    return process
+
+
+def test_foreign_hosts_and_origins_are_refused(lab):
+    start_view(lab, address := free_endpoint().removeprefix("tcp://"))
+
+    def status(path, **headers):
+        connection = http.client.HTTPConnection(address)
+        lab.callback(connection.close)
+        connection.request("GET", path, headers=headers)
+        return connection.getresponse().status
+
+    for path in "/", "/events", "/static/main.js":
+        assert status(path) == status(path, Host="localhost:1") == status(path, Origin=f"http://{address}") == 200
+        for foreign in {"Host": "example.org"}, {"Origin": "http://example.org"}, {"Origin": "null"}:
+            assert status(path, **foreign) == 403
+
+
+@pytest.mark.skipif(BROWSER is None, reason="there is no Chromium on the PATH")
+def test_the_page_shows_users_as_text_notices_a_stop_and_reconnects(lab, tmp_path):
+    people = [{"id": HOSTILE, "position_m": [2.85, 1]}, {"id": "Zoë", "position_m": [-4, -3]}]
+    path = write_scenario(site({"name": "<b>hall</b>", "user": people}), tmp_path / "s.toml")
+    source, view = lab.simulator(scenario=path), start_view(lab, address := free_endpoint().removeprefix("tcp://"))
+    receiver = lab.receiver(scenario=path)
+    until(lambda: "ready" in receiver.log())
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        page, problems = playwright.chromium.launch(executable_path=BROWSER).new_page(), []
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("request", lambda request: address in request.url or problems.append(request.url))
+        page.goto(f"http://{address}")
+        expect(page.locator("#state")).to_have_text("live")
+        expect(page.locator("#site")).to_have_text("<b>hall</b>")
+        number = re.compile(r"^\d\.\d$")
+        cells = [HOSTILE, "ok", re.compile(r"^2\.8"), re.compile(r"^(0\.9|1\.0)"), number, number]
+        expect(page.locator("#users tr:first-child td")).to_have_text(cells)
+        assert page.locator("img, b").count() == 0
+        expect(page.locator("#stages")).to_contain_text("delays")
+
+        page.get_by_text("Zoë").click()
+        expect(page.locator("#profile-title")).to_have_text("Delay profiles of Zoë")
+        expect(page.locator("#profiles canvas")).to_have_count(2)
+        centre = "map => map.getContext('2d').getImageData(map.width / 2 - 40, map.height / 2 - 40, 80, 80).data"
+        orange = f"map => ({centre})(map).some((red, i, data) => i % 4 == 0 && red == 0xd5 && data[i + 1] == 0x5e)"
+        assert not page.locator("#map").evaluate(orange)
+        page.get_by_text("Close-up").click()
+        until(lambda: page.locator("#map").evaluate(orange), 30)
+
+        page.set_viewport_size({"width": 360, "height": 700})
+        page.emulate_media(color_scheme="dark")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        expect(page.locator("body")).to_have_css("background-color", "rgb(18, 22, 26)")
+
+        view.kill()
+        expect(page.locator("#state")).to_contain_text("no connection")
+        start_view(lab, address)
+        expect(page.locator("#state")).to_have_text("live")
+        source.kill()
+        expect(page.locator("#state")).to_contain_text("the source is silent")
+    assert problems == []

@@ -1,0 +1,90 @@
+"""The real commands as processes, on loopback ports of their own."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+
+import msgpack
+import zmq
+
+from rx_pipeline.bench.rig import free_endpoint
+
+PATIENCE_S = 180  # a cold cache compiles first
+PACKAGES = {"rx-pipeline": "rx_pipeline", "sim-source": "sim_source"}
+
+
+def command(program, *arguments):
+    return [sys.executable, "-m", PACKAGES[program], *map(str, arguments)]
+
+
+def finish(*words, **options):
+    return subprocess.run(command(*words), capture_output=True, text=True, timeout=300, **options)
+
+
+def until(condition, patience_s=PATIENCE_S):
+    """Returns the condition's first true result."""
+    end_s = time.monotonic() + patience_s
+    while not (result := condition()):
+        assert time.monotonic() < end_s, "waited in vain"
+        time.sleep(0.01)
+    return result
+
+
+class Lab(ExitStack):
+    """Processes and sockets that end with the test. `source` and `results` are two free endpoints."""
+
+    def __init__(self):
+        super().__init__()
+        self.source, self.results, self._context = free_endpoint(), free_endpoint(), zmq.Context()
+        self.callback(self._context.destroy, 0)
+
+    def start(self, *words, stdout=subprocess.DEVNULL):
+        log = self.enter_context(tempfile.NamedTemporaryFile("w+"))  # noqa: SIM115
+        with open(log.name, "a") as writer:
+            process = self.enter_context(subprocess.Popen(command(*words), stdout=stdout, stderr=writer, text=True))
+        process.log = lambda: (log.seek(0), log.read())[1]
+        self.callback(process.kill)
+        return process
+
+    def receiver(self, *options, scenario="scheme2"):
+        endpoints = "--source", self.source, "--publish", self.results
+        return self.start("rx-pipeline", "run", "--scenario", scenario, *endpoints, *options)
+
+    def simulator(self, *options, scenario="scheme2"):
+        return self.start("sim-source", "stream", "--scenario", scenario, "--bind", self.source, *options)
+
+    def socket(self, kind):
+        socket = self._context.socket(kind)
+        socket.rcvtimeo = socket.sndtimeo = 1000 * PATIENCE_S
+        self.callback(socket.close, 0)
+        return socket
+
+    def feeder(self):
+        """A source's socket, once the receiver has subscribed to it."""
+        socket = self.socket(zmq.XPUB)
+        socket.bind(self.source)
+        socket.recv()
+        return socket
+
+    def listener(self, topic, endpoint=None):
+        socket = self.socket(zmq.SUB)
+        socket.hwm = 0
+        socket.subscribe(topic)
+        socket.connect(endpoint or self.results)
+        return socket
+
+
+def heard(socket, wanted=lambda body: True, topic=None):
+    """The next message that is wanted."""
+    end_s = time.monotonic() + PATIENCE_S
+    while True:
+        name, payload = socket.recv_multipart()
+        if topic in (None, name) and wanted(body := msgpack.unpackb(payload)):
+            return body
+        assert time.monotonic() < end_s, "no such message came"
+
+
+def accounted(stats):
+    return stats["solved"] + stats["shed"] + stats["rejected"] + stats["lost"]

@@ -1,0 +1,58 @@
+import struct
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rx_pipeline.errors import Rejected
+from rx_pipeline.stream.gnuradio import Deinterleaver, split_tagged
+from tests.helpers import DATA
+
+CAPTURED = msgpack.unpackb((DATA / "gnuradio.msgpack").read_bytes())
+SENT = (np.arange(300) * (1 + 2j)).reshape(-1, 2).T
+
+
+def placed(name, without=None):
+    reader, stream = Deinterleaver(2, name.startswith("tags")), np.full(SENT.shape, np.nan + 0j)
+    for index, parts in enumerate(CAPTURED[name]):
+        for position, samples in reader.read(parts[-1]) if index != without else []:
+            stream[:, position : position + samples.shape[1]] = samples
+    return stream
+
+
+@pytest.mark.parametrize("name", ["raw", "raw-key-scalars", "tags-push", "tags-key-scalars"])
+def test_captured_messages_give_what_was_sent(name):
+    np.testing.assert_array_equal(placed(name), SENT)
+
+
+@pytest.mark.parametrize(
+    ("name", "without", "lost"),
+    [("tags-push", 2, (74, 111)), ("tags-key-scalars", 3, (55, 74)), ("tags-key-scalars", 0, (0, 19))],
+)
+def test_the_header_shows_a_gap_and_keeps_the_waveguides_apart(name, without, lost):
+    expected = SENT.copy()
+    expected[:, slice(*lost)] = np.nan
+    np.testing.assert_array_equal(placed(name, without), expected)
+
+
+@pytest.mark.parametrize("value", CAPTURED["pmts"], ids=lambda value: value[:2].hex())
+def test_every_type_of_tag_is_skipped(value):
+    offset, data = split_tagged(struct.pack("<HBQQQ", 0x5FF0, 1, 9, 1, 9) + value * 3 + b"samples!")
+    assert (offset, bytes(data)) == (9, b"samples!")
+
+
+@pytest.mark.parametrize(("name", "cure"), [("raw", "--format raw"), ("tags-push", "--format gr-tags")])
+def test_the_wrong_format_names_the_right_one(name, cure):
+    with pytest.raises(Rejected, match=cure):
+        Deinterleaver(2, tagged=name == "raw").read(CAPTURED[name][0][0])
+
+
+@given(st.integers(0, 2**64 - 1), st.lists(st.sampled_from(CAPTURED["pmts"]) | st.binary(max_size=9)))
+def test_any_header_is_split_or_rejected(tags, values):
+    payload = struct.pack("<HBQQQ", 0x5FF0, 1, 0, tags, 0) + b"".join(values)
+    try:
+        assert payload.endswith(split_tagged(payload)[1])
+    except Rejected as error:
+        assert error.reason == "tags"
