@@ -1,5 +1,6 @@
 """What all commands share: errors as one line, exit codes, signals, progress and common options."""
 
+import gc
 import logging
 import os
 import signal
@@ -41,6 +42,7 @@ def run_app(app: typer.Typer) -> NoReturn:
     # No call is large enough to gain from BLAS threads, and under a CPU quota they stall each other.
     for library in "OPENBLAS", "MKL", "OMP":
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    gc.set_threshold(100_000)  # at the default, collections take a fifth of the start-up
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLine())

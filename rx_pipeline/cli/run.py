@@ -1,6 +1,8 @@
 """`rx-pipeline run`."""
 
 import logging
+import os
+import sys
 from typing import Annotated, Literal
 
 import typer
@@ -42,6 +44,7 @@ def run(
 
             watcher = Metrics(metrics)
         receiver = build_receiver(site, stop)
+        _shed_compiler()
         message_bytes = 8 * guides * site.frame_samples if wire_format == "msgpack" else 2**16
         with Inlet(source, topics, source_keys, "source", message_bytes) as inlet:
             service = Service(receiver, inlet, outlet, wire_format, max_backlog)
@@ -49,3 +52,11 @@ def run(
                 watcher.service = service
             log.info("ready: %s from %s, publishing on %s", site.name, source, outlet.endpoint)
             service.run(stop)
+
+
+def _shed_compiler() -> None:
+    """Starts afresh, once, after compiling: LLVM would keep hundreds of megabytes for as long as we run."""
+    from rx_pipeline.jit.compile import has_filled_cache
+
+    if has_filled_cache() and not os.environ.get("RX_PIPELINE_RESTARTED"):
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"RX_PIPELINE_RESTARTED": "1"})

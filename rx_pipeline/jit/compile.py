@@ -94,10 +94,16 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     def on_start(self, started: Any) -> None:
         if not self.announced and started.data["dispatcher"].py_func.__module__.startswith("rx_pipeline"):
             self.announced = True
-            log.info("compiling the kernels for this processor; this takes up to a minute, once")
+            log.info("compiling the kernels for this processor; this takes about a minute, once")
 
     def on_end(self, ended: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Announcer())
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
+
+
+def has_filled_cache() -> bool:
+    """Whether this process has compiled kernels that the next one can load."""
+    return _announcer.announced and cache_folder() is not None

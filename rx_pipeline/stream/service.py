@@ -6,6 +6,7 @@ import math
 import os
 import resource
 import sys
+from pathlib import Path
 from threading import Event
 from time import monotonic, perf_counter_ns
 
@@ -39,7 +40,6 @@ class Service:
         self._heard = self._silent = False
 
     def run(self, stop: Event) -> None:
-        gc.collect()
         gc.freeze()  # or each full collection walks through numba's objects, for tens of milliseconds
         feed, chores_s = self.feed, 0.0
         while not stop.is_set():
@@ -110,7 +110,6 @@ class Service:
     def _stats(self, now_s: float) -> Body:
         counts, rejected = self.counts, self.counts.rejected.total()
         unlocked = "the source is silent" if self._silent else self.feed.unlocked
-        peak_memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, else kilobytes
         return {
             "site": self.scenario.name,
             "received": counts.solved + counts.shed + rejected,
@@ -128,5 +127,11 @@ class Service:
             "source_silent": self._silent,
             "locked": unlocked is None,
             "unlocked_reason": unlocked,
-            "peak_memory_mb": peak_memory / (2**20 if sys.platform == "darwin" else 2**10),
+            "peak_memory_mb": _peak_memory_mb(),
         }
+
+
+def _peak_memory_mb() -> float:
+    if sys.platform == "linux":  # there, getrusage includes the parent's peak
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
