@@ -16,7 +16,8 @@ services:
       --metrics 9100
     ports: ["127.0.0.1:5556:5556"]
     healthcheck:
-      test: [CMD, python, -c, "import urllib.request as web; web.urlopen('http://127.0.0.1:9100/health', timeout=2)"]
+      # Without spaces, at which Podman would split the argument.
+      test: [CMD, python, -c, "__import__('urllib.request').request.urlopen('http://127.0.0.1:9100/health')"]
       interval: 5s
       timeout: 4s
       retries: 2

@@ -3,11 +3,13 @@
 import { css, dot, label, line, multiples, prepare, roundStep } from "./canvas.js";
 
 const RANGE_DB = 40;
+let top = 0; // dB; it moves only when it must, or the picture would jump with the noise
 
 export function drawProfiles(holder, profiles, colour) {
   const guides = profiles?.guides ?? [];
   while (holder.children.length < guides.length) holder.append(document.createElement("canvas"));
-  const top = 10 * Math.ceil(Math.max(...guides.map((guide) => Math.max(...guide.db))) / 10 + 0.6);
+  const peak = Math.max(...guides.flatMap((guide) => guide.db));
+  if (guides.length && (peak > top - 2 || peak < top - 18)) top = 10 * Math.ceil(peak / 10 + 0.5);
   [...holder.children].forEach((canvas, index) => {
     const { pen, width, height } = prepare(canvas);
     if (!guides[index]) return;

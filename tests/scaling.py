@@ -1,0 +1,95 @@
+"""Time and memory against a site's size, in one process: `python -m tests.scaling`."""
+
+import time
+import tracemalloc
+
+import numpy as np
+
+from rx_pipeline import Receiver
+from rx_pipeline.jit.compile import bind, kernel
+from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.model.loading import changed
+from rx_pipeline.stages.search import make_grid, make_search, scan_area
+from tests.helpers import simulate, site, users
+
+ROUNDS, FRAMES = 15, 6
+
+
+def crowd(count):
+    spots_m = np.random.default_rng(0).uniform(-7.5, 7.5, (count, 2)).tolist()
+    return users(position_m=spots_m) | {"pilots.sequence": "dft", "pilots.symbols": count + 4}
+
+
+def ring(guides, antennas):
+    """Waveguides 10 m or more long, tangent to a circle round the area."""
+    along_m = np.linspace(-5, 5, antennas + 1) * (1.5 if antennas < 4 else 2.4)
+    turns = np.exp(2j * np.pi * np.arange(guides) / guides)
+    rows = [[[spot.real, spot.imag, 3] for spot in ((12 + 1j * along_m) * turn).tolist()] for turn in turns]
+    return {"waveguide": [{"sink_m": row[0], "antennas_m": row[1:]} for row in rows], "radio.cyclic_prefix": 20}
+
+
+LARGE = {"radio.subcarriers": 1024, "radio.sample_rate_hz": 4e8, "radio.cyclic_prefix": 96}
+SITES = {
+    "Scheme 2": site(),
+    "Scheme 2, walking": site(base="demo"),
+    "320 subcarriers": site({"radio.subcarriers": 320}),
+    "20 waveguides": site(ring(20, 3)),
+    "4 users, dft": site(crowd(4)),
+    "40 users, dft": site(crowd(40)),
+    "large": site(crowd(16), ring(8, 8), LARGE),
+}
+
+
+@kernel
+def scan_for_one_user(search, frame):
+    return scan_area(search, frame.site, frame.extrinsic.channel[0])
+
+
+def timers(scenario):
+    """Calls that each give a dictionary of microseconds; and the work arrays' megabytes."""
+    frames = simulate(scenario, FRAMES).samples
+    Receiver(scenario)  # so that loading the kernels is not counted as memory
+    tracemalloc.start()
+    ours = Receiver(scenario, threads=1)
+    memory_mb = tracemalloc.get_traced_memory()[0] / 2**20
+    tracemalloc.stop()
+    paper = Receiver(changed(scenario, {"receiver.refine": False}), threads=1, most_passes=1)
+    threaded, frame = Receiver(scenario, threads=2), ours.frame
+    scan = bind(scan_for_one_user, make_search(frame.site, make_grid(Geometry(scenario), frame.site)), frame)
+
+    def stages(receiver, cold=False):
+        times_us = [(cold and receiver.reset(), receiver.process(samples).stage_us)[1] for samples in frames]
+        medians = {stage: np.median([each[stage] for each in times_us[1:]]) for stage in times_us[0]}
+        return medians | {"total": sum(medians.values())}
+
+    def measure():
+        tracked, by_delays = stages(ours), stages(paper)["locate"]
+        start_s = time.perf_counter()
+        scan()
+        search_us = 1e6 * (time.perf_counter() - start_s)
+        return {
+            **{stage: tracked[stage] for stage in ("demod", "ep", "delays")},
+            "position from delays": by_delays,
+            "refinement": tracked["locate"] + tracked.get("joint", 0) - by_delays,
+            "total": tracked["total"],
+            "total, 2 threads": stages(threaded)["total"],
+            "total, cold start": stages(ours, cold=True)["total"],
+            "one area search": search_us,
+        }
+
+    return measure, memory_mb
+
+
+def main():
+    """The sites take turns, so that a change in the machine's speed meets them all."""
+    prepared = {name: timers(scenario) for name, scenario in SITES.items()}
+    rounds = [{name: measure() for name, (measure, _) in prepared.items()} for _ in range(ROUNDS)]
+    columns = list(rounds[0]["large"])
+    print("| site |", " | ".join(columns), "| arrays (MB) |\n|" + "---|" * (len(columns) + 2))
+    for name, (_, memory_mb) in prepared.items():
+        cells = [f"{np.median([each[name][column] for each in rounds]):.0f}" for column in columns]
+        print(f"| {name} |", " | ".join(cells), f"| {memory_mb:.1f} |")
+
+
+if __name__ == "__main__":
+    main()
