@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from rx_pipeline.stages.site import Site
 
-WORK_PER_THREAD = 2**15  # users × antennas × subcarriers; with less, waking a thread costs what it saves
+WORK_PER_THREAD = 2**16  # users × antennas × subcarriers; with less, waking a thread costs what it saves
 
 
 def usable_cores() -> int:

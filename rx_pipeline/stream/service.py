@@ -57,9 +57,10 @@ class Service:
     def _await_message(self) -> list[bytes]:
         """Waking from sleep takes tens of microseconds, so where frames follow closely it does not sleep."""
         inlet, start_s = self._inlet, monotonic()
-        while self._waited_s < SPIN_S and not inlet.has_message() and monotonic() - start_s < SPIN_S:
+        parts = inlet.receive(wait=self._waited_s > SPIN_S)
+        while not parts and monotonic() - start_s < SPIN_S:
             os.sched_yield()
-        parts = inlet.receive()
+            parts = inlet.receive(wait=False)
         self._waited_s = monotonic() - start_s
         return parts
 
