@@ -40,7 +40,9 @@ def _draw_curves(axes: Axes, study: Study, scores: list[Score], method: str, err
             curve = [(point.value, score) for point, score in results if (point.site, point.delays) == (site, delays)]
             values = [value if isinstance(value, int | float) else str(value) for value, _ in curve]
             errors = [getattr(score, error) for _, score in curve]
-            axes.plot(values, errors, line, marker=marker, ms=size, fillstyle="none", color=colour, label=f"{site}, {name}")
+            axes.plot(
+                values, errors, line, marker=marker, ms=size, fillstyle="none", color=colour, label=f"{site}, {name}"
+            )
         bounds = [getattr(score, bound) for _, score in curve]
         axes.plot(values, bounds, color=colour, linewidth=5, alpha=0.25, label=f"{site}, bound")
     axes.grid(alpha=0.3, which="both")

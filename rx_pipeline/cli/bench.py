@@ -13,7 +13,9 @@ def bench(
     scenario: ScenarioOption = "scheme2",
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object instead of tables.")] = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the times' distributions.")] = None,
-    seconds: Annotated[int, typer.Option(min=1, max=600, help="Of frames for each latency case; the other parts scale with it.")] = 5,
+    seconds: Annotated[
+        int, typer.Option(min=1, max=600, help="Of frames for each latency case; the other parts scale with it.")
+    ] = 5,
 ) -> None:
     """Measure each stage's latency, the capacity, and the ratios to a bare relay and to ESPRIT."""
     from rx_pipeline.bench.measure import measure

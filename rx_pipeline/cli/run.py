@@ -46,7 +46,7 @@ def run(
         receiver = build_receiver(site, stop)
         _shed_compiler()
         message_bytes = 8 * guides * site.frame_samples if wire_format == "msgpack" else 2**16
-        with Inlet(source, topics, source_keys, "source", message_bytes) as inlet:
+        with Inlet(source, topics, source_keys, "source", message_bytes, beside=outlet) as inlet:  # one I/O thread
             service = Service(receiver, inlet, outlet, wire_format, max_backlog)
             if metrics:
                 watcher.service = service

@@ -83,7 +83,10 @@ def bind(function: Callable[..., Result], *arguments: Any, later: tuple[Any, ...
     `later` holds examples of the arguments that each call adds.
     """
     dispatcher: Any = function
-    return partial(dispatcher.compile(tuple(map(numba.typeof, arguments + later))), *arguments)
+    compiled = dispatcher.compile(tuple(map(numba.typeof, arguments + later)))
+    call = partial(compiled, *(getattr(argument, "_address", argument) for argument in arguments))
+    vars(call)["structs"] = arguments  # an address keeps nothing alive
+    return call
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

@@ -98,11 +98,15 @@ def _load_field(context: Any, builder: Any, struct: _StructType, address: Any, n
 
 
 def _unbox(struct: _StructType, instance: Any, unboxing: Any) -> Any:
-    python = unboxing.pyapi
-    number = python.object_getattr_string(instance, "_address")
-    address = python.long_as_longlong(number)
-    python.decref(number)
-    return NativeValue(address, is_error=cgutils.is_not_null(unboxing.builder, python.err_occurred()))
+    """Takes a struct, or its address, which is quicker."""
+    python, builder = unboxing.pyapi, unboxing.builder
+    number = cgutils.alloca_once_value(builder, instance)
+    is_address = builder.icmp_unsigned("==", python.get_type(instance), python.get_c_object("PyLong_Type"))
+    with builder.if_then(builder.not_(is_address)):
+        builder.store(python.object_getattr_string(instance, "_address"), number)
+        python.decref(builder.load(number))  # the struct still holds it
+    address = python.long_as_longlong(builder.load(number))
+    return NativeValue(address, is_error=cgutils.is_not_null(builder, python.err_occurred()))
 
 
 infer_getattr(_Fields)

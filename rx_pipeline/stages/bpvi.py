@@ -130,10 +130,14 @@ def _update_line(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int, line
     step, delay_var = _delay_posterior(site, steering, incoming, incoming_var)
     lines.delay[user, path] += step
     lines.delay_var[user, path] = delay_var
-    steer(site, steering, lines.delay[user, path], site.occupied)
-    spread = min(delay_var, WIDEST_VAR)
-    for b in range(len(message)):  # for now, the posterior mean of the steering vector
-        message[b] = steering[b] + steering[b] * site.slope[b] * site.slope[b] * (spread / 2)
+    spread, short_step = min(delay_var, WIDEST_VAR), step if abs(step) < bpvi.tolerance else 0.0
+    if not short_step:  # a short one is quicker by its series
+        steer(site, steering, lines.delay[user, path], site.occupied)
+    for b in range(len(message)):  # for now, the message is the posterior mean of the steering vector
+        slope = steering[b] * site.slope[b]
+        bend = slope * site.slope[b]
+        steering[b] += slope * short_step + bend * (short_step**2 / 2)
+        message[b] = steering[b] + bend * (spread / 2)
 
     gain_var = 1 / (site.used / incoming_var + 1 / (GAIN_PRIOR * frame.power[user]))
     gain = dot(message, incoming) * (gain_var / incoming_var)

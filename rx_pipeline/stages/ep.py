@@ -122,7 +122,7 @@ def _send_messages(ep: Ep, frame: Frame, damping: float) -> float:
         variance = max(own - ep.prior_var[user], 1 / frame.least_squares.weight[user, user].real)
         moved = 0.0
         for guide in range(site.guides):
-            _extrinsic_mean(ep, frame, user, guide, own)
+            _extrinsic_mean(ep, frame, user, guide, own, damping < 1)  # the first priors have no mean
             moved += _blend(extrinsic.channel[user, guide], ep.message, damping)
         if damping < 1:
             variance = damping * variance + (1 - damping) * message_var(frame, user)
@@ -133,12 +133,13 @@ def _send_messages(ep: Ep, frame: Frame, damping: float) -> float:
 
 
 @inline
-def _extrinsic_mean(ep: Ep, frame: Frame, user: int, guide: int, own: float) -> None:
+def _extrinsic_mean(ep: Ep, frame: Frame, user: int, guide: int, own: float, informed: bool) -> None:
     copy(ep.message, ep.prior[user, guide])
     for other in range(len(ep.prior)):
         factor = at(ep.precision[user], other) * own
         add_scaled(ep.message, frame.least_squares.channel[other, guide], factor)
-        add_scaled(ep.message, ep.prior[other, guide], -factor)
+        if informed:
+            add_scaled(ep.message, ep.prior[other, guide], -factor)
 
 
 @inline

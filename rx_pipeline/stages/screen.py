@@ -5,6 +5,7 @@ import numpy as np
 from rx_pipeline.errors import Rejected
 from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.struct import Struct
 
 NOT_FINITE, TOO_LARGE, ALL_ZERO = -1, -2, -3
 REJECTIONS = {
@@ -20,14 +21,19 @@ _MAGNITUDE, _FRACTION = 0x7FFFFFFF, 0x1FFFF  # the second is clear in every whol
 _RAIL_WIDTH = 512  # in last places: enough for +32767 to count with −32768
 
 
-def as_bits(samples: Array) -> Array:
+class Bits(Struct):
+    values: Array
+
+
+def as_bits(samples: Array) -> Bits:
     """What `screen` takes, as a view of contiguous complex64 samples."""
-    return samples.reshape(-1).view(np.int32)
+    return Bits(samples.reshape(-1).view(np.int32))
 
 
 @kernel
-def screen(bits: Array) -> int:
+def screen(samples: Bits) -> int:
     """The number of clipped I and Q values, or a key of `REJECTIONS`."""
+    bits = samples.values
     peak = used = np.int32(0)
     for index in range(len(bits)):
         peak = max(peak, np.int32(bits[index] & _MAGNITUDE))

@@ -34,8 +34,10 @@ def queue_length(message_bytes: int) -> int:
 
 
 class _End:
-    def __init__(self, kind: int, message_bytes: int) -> None:
-        self._context = zmq.Context()  # its own: a context has one authenticator
+    def __init__(self, kind: int, message_bytes: int, beside: "_End | None" = None) -> None:
+        """A context has one authenticator, so each end has its own, unless it is put `beside` another."""
+        self._context: zmq.Context[zmq.Socket[bytes]] = beside._context if beside else zmq.Context()
+        self._owns_context = beside is None
         self._socket = self._context.socket(kind)
         self._socket.linger = 0
         self._socket.hwm = queue_length(message_bytes)
@@ -53,7 +55,9 @@ class _End:
         self.close()
 
     def close(self) -> None:
-        self._context.destroy()
+        self._socket.close()
+        if self._owns_context:
+            self._context.destroy()
 
     def _attach(self, verb: str, endpoint: str) -> None:
         self._socket.ipv6 = "[" in endpoint
@@ -118,7 +122,7 @@ class Outlet(_End):
         body["v"] = VERSION
         self.send_packed(topic, self._pack(body))
 
-    def send_packed(self, topic: bytes, payload: bytes) -> None:
+    def send_packed(self, topic: bytes, payload: bytes | bytearray) -> None:
         _Raw.send(self._socket, topic, _MORE_TO_SEND)
         _Raw.send(self._socket, payload)
 
@@ -133,8 +137,9 @@ class Inlet(_End):
         keys: Path | None,
         server: Server,
         message_bytes: int = 2**13,
+        beside: Outlet | None = None,
     ) -> None:
-        super().__init__(zmq.SUB if topics else zmq.PULL, message_bytes)
+        super().__init__(zmq.SUB if topics else zmq.PULL, message_bytes, beside)
         self.endpoint, self.socket = endpoint, self._socket
         self._socket.maxmsgsize, self._socket.rcvtimeo = MOST_BYTES, WAIT_MS
         self._dropped_s: float | None = None
@@ -154,6 +159,7 @@ class Inlet(_End):
 
     def close(self) -> None:
         self._socket.disable_monitor()
+        self._monitor.close()
         super().close()
 
     def has_message(self) -> bool:

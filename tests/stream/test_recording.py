@@ -24,7 +24,9 @@ BYTES = PARTS.astype("<f4").tobytes()
 def write(folder, data=BYTES, captures=({"sample_start": 0},), name="iq", **changes):
     top = {"datatype": "cf32_le", "sample_rate": 1e8, "num_channels": 2, "version": "1.2.0"} | changes
     top, *captures = ({f"core:{key}": value for key, value in table.items()} for table in (top, *captures))
-    (meta := folder / f"{name}.sigmf-meta").write_text(json.dumps({"global": top, "captures": captures, "annotations": []}, indent=1))
+    (meta := folder / f"{name}.sigmf-meta").write_text(
+        json.dumps({"global": top, "captures": captures, "annotations": []}, indent=1)
+    )
     meta.with_suffix(".sigmf-data").write_bytes(data)
     return meta
 
