@@ -7,6 +7,7 @@ Each stage is a kernel that works in place on one `Frame`. `chain.py` picks thos
 needs; the others are neither compiled nor called.
 """
 
+from pathlib import Path
 from time import perf_counter_ns
 
 import numpy as np
@@ -19,6 +20,7 @@ from rx_pipeline.jit.compile import bind
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.stages import screen
 from rx_pipeline.stages.demod import make_demod
@@ -38,7 +40,11 @@ class Receiver:
     `most_passes` limits EP's iterations.
     """
 
-    def __init__(self, scenario: Scenario, threads: int | None = None, most_passes: int = MOST_PASSES) -> None:
+    def __init__(
+        self, scenario: Scenario | str | Path, threads: int | None = None, most_passes: int = MOST_PASSES
+    ) -> None:
+        if not isinstance(scenario, Scenario):
+            scenario = load_scenario(scenario)
         geometry, users = Geometry(scenario), len(scenario.users)
         front = make_demod(geometry)
         site = make_site(geometry, front.noise_dimensions)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rx_pipeline.errors import BadInput
 from rx_pipeline.model import waveform
 from rx_pipeline.model.bound import Bounds, cramer_rao
 from rx_pipeline.model.geometry import Array, Geometry, Paths
@@ -16,6 +17,7 @@ from sim_source.propagation import choose, trace_paths
 from sim_source.synthesis import Synthesiser
 
 BATCH_VALUES = 2**16  # paths × subcarriers: enough to hide NumPy's overhead, and still in the cache
+MOST_PATH_VALUES, MOST_DELAY_SYMBOLS = 2**26, 16
 
 
 class Batch(NamedTuple):
@@ -40,12 +42,11 @@ class Simulator:
         self._timeline = Timeline(scenario) if scenario.receiver.framing == "search" else None
         self._next_seq = self._timeline.first_frame if self._timeline else 0
         self._offset_s = np.array([user.time_offset_s for user in scenario.users])
+        self._path_values = self._check_paths()
 
     def batches(self, frames: int | None = None, most_at_once: int = 2**16) -> Iterator[Batch]:
         """Frames up to number `frames`, or without end."""
-        scenario = self.scenario
-        paths = trace_paths(self._geometry, np.zeros(2)).gain.size * len(scenario.users)
-        values = max(paths * scenario.radio.subcarriers, scenario.frame_samples * len(scenario.waveguides))
+        values = max(self._path_values, self.scenario.frame_samples * len(self.scenario.waveguides))
         size = max(1, min(most_at_once, BATCH_VALUES // values))
         while frames is None or self._next_seq < frames:
             end = self._next_seq + size if frames is None else min(self._next_seq + size, frames)
@@ -60,6 +61,23 @@ class Simulator:
     def channel(self, batch: Batch) -> Array:
         """(frames, users, waveguides, subcarriers), echoes included, in √mW."""
         return np.asarray(waveform.channel(self._geometry, batch.paths).sum(axis=2))
+
+    def _check_paths(self) -> int:
+        """Refuses what would need a huge allocation. Returns paths × subcarriers in one frame."""
+        scenario, radio = self.scenario, self.scenario.radio
+        corners_m = [(x, y) for x in scenario.area.x_m for y in scenario.area.y_m]
+        for number, user in enumerate(scenario.users, 1):
+            spots_m = np.array([user.position_m] if user.position_m else user.waypoints_m or corners_m)
+            extremes_m = spots_m[[*spots_m.argmin(axis=0), *spots_m.argmax(axis=0)]]
+            delay_s = trace_paths(self._geometry, extremes_m).delay_s + user.time_offset_s
+            if (longest := np.abs(delay_s).max() * radio.sample_rate_hz) > MOST_DELAY_SYMBOLS * radio.symbol_samples:
+                raise BadInput(
+                    f"{scenario.name}: user[{number}]: a path of {longest:.0f} samples is too long to simulate; "
+                    "check its place, its time_offset_s and the room"
+                )
+        if (values := delay_s[0].size * len(scenario.users) * radio.subcarriers) > MOST_PATH_VALUES:
+            raise BadInput(f"{scenario.name}: simulation.room.bounces: too many paths to simulate; lower it")
+        return int(values)
 
     def _batch(self, seq: Array) -> Batch:
         scenario, radio = self.scenario, self.scenario.radio

@@ -21,7 +21,7 @@ def solve(scenario, frames):
 
 def test_the_independent_noiseless_frame():
     samples = np.fromfile(DATA / "noiseless/iq.sigmf-data", "<c8").reshape(-1, 2).T
-    estimate = Receiver(load_scenario(DATA / "noiseless/scenario.toml")).process(samples)
+    estimate = Receiver(DATA / "noiseless/scenario.toml").process(samples)
     assert [fix.status for fix in estimate.users] == ["ok"] * 4
     np.testing.assert_allclose(estimate.position_m, [[2.85, 1], [3, -0.8], [-2, 2.3], [1.5, -3]], atol=1e-4)
     np.testing.assert_allclose(estimate.channel, np.load(DATA / "noiseless/channel.npy") * 10**0.4, atol=1e-8)

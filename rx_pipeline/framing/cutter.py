@@ -49,10 +49,8 @@ class Cutter:
 
     def shed(self, most_frames: int) -> None:
         """Skips the oldest frames, so that no more than `most_frames` wait."""
-        run = self.queue.run_at(self.next_start)
-        skipped = (self.queue.end - self.next_start) // self._period - most_frames
-        if skipped > 0:
-            never_came = min(skipped, max(0, -(-run.first // self._period) - self._seq))
+        if (skipped := (self.queue.end - self.next_start) // self._period - most_frames) > 0:
+            never_came = self.queue.missing(self.next_start, self.next_start + skipped * self._period) // self._period
             self._counts.lost += never_came * self._started
             self._counts.shed += skipped - never_came
             self._seq += skipped

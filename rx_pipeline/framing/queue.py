@@ -49,6 +49,10 @@ class SampleQueue:
                 return Run(first, end, self.finished or end < self.end)
         return Run(position, position, self.finished)
 
+    def missing(self, first: int, end: int) -> int:
+        """How many of these samples never came."""
+        return end - first - sum(max(0, min(run[1], end) - max(run[0], first)) for run in self._runs)
+
     def window(self, start: int, length: int) -> tuple[Array, int]:
         """Samples of one run, and the time stamp that came with the last of them."""
         parts, t_ns = [], 0

@@ -72,10 +72,13 @@ class Synchroniser:
         """Skips the oldest whole frames, so that no more than `most_frames` wait. The lock holds."""
         waiting = self.queue.end - self.next_start - (self._detector.window_samples if self.unlocked else 0)
         if (skipped := int(waiting / self._period) - most_frames) > 0:
-            self._search_from += round(skipped * self._period)
+            samples = round(skipped * self._period)
+            never_came = min(skipped, self.queue.missing(self.next_start, self.next_start + samples) // self._nominal)
+            self._search_from += samples
             self._confirmed = False
             if self._anchor:
-                self._counts.shed += skipped
+                self._counts.lost += never_came
+                self._counts.shed += skipped - never_came
                 self._seq, self._start = self._seq + skipped, self._start + skipped * self._period
             self.queue.drop_before(self.next_start - self._nominal)
 

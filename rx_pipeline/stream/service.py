@@ -21,7 +21,7 @@ from rx_pipeline.stream.timing import StageTimes
 
 log = logging.getLogger(__name__)
 CHORES_S, WATCH_S, REPORT_S, SILENCE_S = 0.002, 0.05, 1.0, 2.0
-SPIN_S = 0.0004
+SPIN_S = 0.0007  # so that frames at 1 kHz, and slower, are slept between
 MOST_READ_AT_ONCE = 4096  # messages; even a flood leaves time to solve and to report
 
 

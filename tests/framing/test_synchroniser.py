@@ -134,3 +134,15 @@ def test_aligned_frames_keep_their_numbers_across_a_hole():
     solved = {outcome.seq: outcome.result for outcome in iter(cutter.next, None)}
     assert (list(solved), counts.lost) == ([0, 1, 5, 6, 7], 3)
     assert errors_m(solved, true_m).max() < 0.1
+
+
+@pytest.mark.parametrize("searching", [False, True])
+def test_frames_that_never_came_are_lost_not_shed(searching):
+    stream, _ = stream_of(scenario := site(SEARCH), 100)
+    receiver, counts = Receiver(scenario), Counts()
+    framer = Synchroniser(receiver, counts) if searching else Cutter(receiver, counts, 1e-3)
+    framer.queue.push(0, stream[:, : 10 * 384], 0)
+    assert framer.next().seq == 0
+    framer.queue.push(60 * 384, stream[:, 60 * 384 :], 0)
+    framer.shed(5)
+    assert (counts.lost, counts.shed + framer.next().seq) == pytest.approx((50, 44 + 95), abs=2)

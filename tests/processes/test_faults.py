@@ -1,5 +1,6 @@
 """Bad input and overload on a real receiver."""
 
+import os
 import signal
 import sys
 import urllib.error
@@ -92,3 +93,11 @@ def test_a_short_soak():
     assert min(result[name] for name in ("solved", "shed", "lost", "rejected", "unreadable")) > 0
     assert result["worst_error_m"] < 0.1
     assert result["memory_mb"][-1] < result["memory_mb"][1] + 20
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_the_receiver_has_no_blas_threads(lab, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
+    receiver = lab.receiver()
+    heard(lab.listener(b"stats"))
+    assert len(os.listdir(f"/proc/{receiver.pid}/task")) == 3  # its own and ZeroMQ's two

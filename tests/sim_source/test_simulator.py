@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rx_pipeline import load_scenario
+from rx_pipeline import BadInput, load_scenario
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import LIGHT_M_S, Geometry
 from sim_source.motion import positions_m
@@ -94,3 +94,9 @@ def test_walkers_loop_through_their_waypoints_at_their_speed():
     time_s = np.array([0, 6, 12, 18, 48]) / 1.4
     walked_m = positions_m(load_scenario("demo"), time_s, np.random.default_rng(0))[:, 0]
     np.testing.assert_allclose(walked_m, [[-6, -6], [0, -6], [6, -6], [6, 0], [-6, -6]], atol=1e-9)
+
+
+@pytest.mark.parametrize("absurd", [{"user.position_m": [1e7, 0]}, {"user.time_offset_s": -1e-3}])
+def test_paths_that_would_fill_the_memory_are_refused(absurd):
+    with pytest.raises(BadInput, match=r"user\[1\]: .* too long to simulate"):
+        Simulator(site(absurd))
