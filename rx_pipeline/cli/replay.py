@@ -2,7 +2,7 @@
 
 import json
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -51,7 +51,8 @@ def replay(
                 body, channel = unsolved_body(header, site, result.reason), np.zeros(shape, np.complex64)
             else:
                 body, channel = pos_body(header, result), result.channel
-            lines.write(json.dumps(body, allow_nan=False) + "\n")
+            with quiet_broken_pipe() if csi else nullcontext():  # the channels are wanted even if the lines are not
+                lines.write(json.dumps(body, allow_nan=False) + "\n")
             if channels:
                 channels.append(channel)
         if channels:

@@ -28,7 +28,7 @@ def run(
 ) -> None:
     """Solve a source's frames, and publish pos, csi and stats."""
     stop = stop_on_signal()
-    from rx_pipeline.model.loading import load_scenario
+    from rx_pipeline.model.loading import load_scenario, scenario_path
     from rx_pipeline.stream.service import Service
     from rx_pipeline.stream.sockets import Inlet, Outlet
 
@@ -44,7 +44,8 @@ def run(
 
             watcher = Metrics(metrics)
         receiver = build_receiver(site, stop)
-        _shed_compiler()
+        if scenario_path(scenario).is_file():  # a pipe could not be read again
+            _shed_compiler()
         message_bytes = 8 * guides * site.frame_samples if wire_format == "msgpack" else 2**16
         with Inlet(source, topics, source_keys, "source", message_bytes, beside=outlet) as inlet:  # one I/O thread
             service = Service(receiver, inlet, outlet, wire_format, max_backlog)

@@ -15,7 +15,6 @@ from rx_pipeline.model.scenario import Scenario
 FALSE_ALARM = 1e-9  # for each start tried on noise
 CONTENDER = 0.8  # of the best share: a start one symbol off can come this close
 MOST_STARTS = 24
-EARLY_SAMPLES = 2  # a frame that lacks no more than this of its first prefix counts as whole
 
 
 class Detector:

@@ -14,11 +14,12 @@ from rx_pipeline.counts import Counts
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.framing.cutter import Outcome
-from rx_pipeline.framing.detector import EARLY_SAMPLES, Detector
+from rx_pipeline.framing.detector import Detector
 from rx_pipeline.framing.queue import Run, SampleQueue
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.stages.state import ABSENT, CLOCK, OK
 
+EARLY_SAMPLES = 2  # a frame that lacks no more than this of its first prefix counts as whole
 LEAST_NOISE_JUMP = 1.4
 MOST_BROKEN = 2  # frames in a row; after that, the noise has really risen
 MOST_SILENT = 2  # frames in a row that are taken for silence, not for a lost lock
@@ -121,9 +122,10 @@ class Synchroniser:
         return (reading, found) if reading.present else None
 
     def _lock(self, start: float, begin: int) -> None:
-        if start - self._period >= begin - EARLY_SAMPLES:
+        early = min(EARLY_SAMPLES, self._reach)  # more than the reach, and `_follow` would refuse it
+        if start - self._period >= begin - early:
             start -= self._period
-        elif start < begin - max(EARLY_SAMPLES, self._reach if self._anchor else 0):
+        elif start < begin - (self._reach if self._anchor else early):
             start += self._period
         if self._anchor:
             missed = max(0, round((start - self._start) / self._period))
@@ -141,7 +143,8 @@ class Synchroniser:
         if abs(start - expected) > self._reach or start + self._length > run.end:
             if run.first <= expected and run.end == self.queue.end:
                 return False
-            return self._unlock("samples were lost", run.first if run.first > expected else run.end)
+            resume = run.first if run.first > expected else run.end
+            return self._unlock("samples were lost", max(resume, self._search_from + 1))
         confirmed, self._confirmed = self._confirmed, False
         try:
             reading = self._read(start)

@@ -36,5 +36,7 @@ def listening(address: str) -> Iterator[tuple[str, int]]:
         if error.errno == errno.EADDRINUSE:
             raise port_in_use(f"{host}:{port}") from None
         raise BadInput(f"cannot listen on {address}: {error.strerror}") from None
+    except (UnicodeError, TypeError):  # how the socket module refuses a malformed name
+        raise BadInput(f"cannot listen on {address}: {host} is no host name") from None
     if not is_loopback(host):
         log.warning("anyone who can reach %s:%s can read it", host, port)

@@ -16,7 +16,7 @@ from rx_pipeline.stream.messages import Array, Body, Header, read_header, read_s
 
 Format = Literal["msgpack", "raw", "gr-tags"]
 Solved = tuple[Header, Estimate]
-LONGEST_DAMAGED_JUMP = 2**20  # frames; a bad message's seq may be as bad as the rest of it
+MOST_MISSED = 2**20  # messages of an unframed stream; more would cost its timing the precision
 
 
 def _read_iq(parts: list[bytes]) -> tuple[Header, Body] | None:
@@ -30,31 +30,28 @@ def _read_iq(parts: list[bytes]) -> tuple[Header, Body] | None:
 
 
 class Numbering:
-    """Follows a source's `stream` and `seq`."""
+    """Follows a source's `stream` and `seq`. Only good messages move it: a bad one's number may be bad too."""
 
     def __init__(self) -> None:
         self._stream: str | None = None
-        self._last = self._last_good = -1
+        self._last, self._bad_since = -1, 0
         self._stale: int | None = None
 
     def missed_before(self, header: Header) -> int | None:
         """How many messages are missing before this good one, or None if it begins a new stream."""
         stream, seq, _ = header
         restarted = stream != self._stream
-        if seq <= self._last_good and not restarted:
+        if seq <= self._last and not restarted:
             # One old number is a stray copy. A count that goes on from it is a source that kept its name.
-            restarted, self._stale = seq - 1 == self._stale or seq == 0 < self._last_good, seq
+            restarted, self._stale = seq - 1 == self._stale or seq == 0 < self._last, seq
             if not restarted:
-                raise Rejected("order", f"seq {seq} came after {self._last_good}")
-        missed = None if restarted else max(seq - self._last - 1, 0)
-        self._stream, self._last, self._last_good, self._stale = stream, seq, seq, None
+                raise Rejected("order", f"seq {seq} came after {self._last}")
+        missed = None if restarted else max(seq - self._last - 1 - self._bad_since, 0)
+        self._stream, self._last, self._bad_since, self._stale = stream, seq, 0, None
         return missed
 
-    def missed_before_bad(self, header: Header) -> int:
-        if header.stream != self._stream or not 0 < header.seq - self._last < LONGEST_DAMAGED_JUMP:
-            return 0
-        missed, self._last = header.seq - self._last - 1, header.seq
-        return missed
+    def note_bad(self, header: Header) -> None:
+        self._bad_since += header.stream == self._stream and header.seq > self._last
 
 
 class FramedFeed:
@@ -85,7 +82,7 @@ class FramedFeed:
                     "shape", f"{samples.shape[1]} samples, and the scenario's frames have {self._lengths[1]}"
                 )
         except Rejected as error:
-            counts.lost += self._numbering.missed_before_bad(header)
+            self._numbering.note_bad(header)
             counts.reject(header.seq, error)
             return
         if (missed := self._numbering.missed_before(header)) is None:
@@ -130,9 +127,8 @@ class UnframedFeed:
             if (missed := self._numbering.missed_before(header)) is None:
                 self._restart(header.stream)
             # The lost messages' length is a guess. It only numbers the frames: they are searched for again.
-            lost = min(missed or 0, LONGEST_DAMAGED_JUMP) * max(samples.shape[1], 1)
-            self._framer.queue.push(self._framer.queue.end + lost, samples, header.t_ns)
-        self._framer.shed(max(self._most_frames, 2 * self._message_frames(parts)))
+            lost = min(missed or 0, MOST_MISSED) * max(samples.shape[1], 1)
+            self._push(self._framer.queue.end + lost, samples, header.t_ns)
 
     def next(self) -> Solved | None:
         while outcome := self._framer.next():
@@ -141,9 +137,10 @@ class UnframedFeed:
             self._counts.reject(outcome.seq, outcome.result)
         return None
 
-    def _message_frames(self, parts: list[bytes]) -> int:
-        """Frames that arrive in one message are no sign of overload."""
-        return len(parts[-1]) // (8 * self._guides * self._receiver.scenario.frame_samples)
+    def _push(self, position: int, samples: Array, t_ns: int) -> None:
+        self._framer.queue.push(position, samples, t_ns)
+        together = samples.shape[1] // self._receiver.scenario.frame_samples  # these are no sign of overload
+        self._framer.shed(max(self._most_frames, 2 * together))
 
     def _add_items(self, items: Deinterleaver, parts: list[bytes]) -> None:
         if len(parts) > 2:
@@ -151,7 +148,7 @@ class UnframedFeed:
         for position, samples in items.read(parts[-1]):
             if self._stream is None or position < self._framer.queue.end:
                 self._restart(secrets.token_hex(6))
-            self._framer.queue.push(position, samples, time.time_ns())
+            self._push(position, samples, time.time_ns())
 
     def _restart(self, stream: str) -> None:
         self._framer.shed(0)

@@ -62,7 +62,7 @@ class Deinterleaver:
         self._partial = b""  # of an instant: one sample of each waveguide
         self._next_byte = 0  # of the stream
         self._item_bytes = 0  # one sample or one instant: only a header that follows another shows which
-        self._held: tuple[int, memoryview] | None = None
+        self._last: tuple[int, memoryview] | None = None
 
     def read(self, payload: bytes) -> list[tuple[int, Array]]:
         if not self._tagged:
@@ -70,15 +70,14 @@ class Deinterleaver:
                 raise Rejected("tags", "the messages have a tag header; use --format gr-tags")
             return [self._place(self._next_byte, _whole_samples(memoryview(payload)))]
         offset, data = split_tagged(payload)
-        messages = [(offset, _whole_samples(data))]
-        if not self._item_bytes:
-            held, self._held = self._held, messages[0]
-            if offset == 0:
-                return [self._place(0, data)]
-            sizes = SAMPLE_BYTES, SAMPLE_BYTES * self._guides
-            if not held or not (fitting := [n for n in sizes if 0 < (offset - held[0]) * n == len(held[1])]):
-                return []
-            self._item_bytes, messages = fitting[0], [held, *messages] if held[0] else messages
+        last, self._last = self._last, (offset, _whole_samples(data))
+        known = self._item_bytes if last and offset >= last[0] else 0  # a flowgraph may restart with another sink
+        sizes = SAMPLE_BYTES, SAMPLE_BYTES * self._guides
+        # A lost message makes items look smaller, never larger.
+        self._item_bytes = max([known, *(n for n in sizes if last and 0 < (offset - last[0]) * n == len(last[1]))])
+        if offset and not self._item_bytes:
+            return []  # held until the next message shows where it belongs
+        messages = [last, self._last] if last and last[0] and offset and not known else [self._last]
         return [self._place(offset * self._item_bytes, data) for offset, data in messages]
 
     def _place(self, first_byte: int, data: memoryview) -> tuple[int, Array]:

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from typing import Self
 
-from rx_pipeline.errors import Failure
+from rx_pipeline.errors import BadInput, Failure
 
 GRACE_S = 1.5
 _PR_SET_PDEATHSIG = 1
@@ -37,9 +37,9 @@ class Child:
             self.process.wait()
 
     def has_finished(self) -> bool:
-        """Raises `Failure` if it has failed."""
+        """Raises an error if it has failed."""
         if status := self.process.poll():
-            raise Failure(f"{self._name} failed with status {status}")
+            raise BadInput(f"{self._name} refused its input") if status == 2 else Failure(f"{self._name} failed")
         return status == 0
 
     def check(self) -> None:

@@ -123,7 +123,7 @@ def _find(path: Path, channels: int, files: ExitStack) -> _Found:
         if len(inside := [entry for entry in path.iterdir() if entry.suffix.lower() == META]) != 1:
             raise BadInput(f"{path}: a folder with {len(inside)} {META} files; name the recording")
         return _find(inside[0], channels, files)
-    if path.name.lower().endswith((".sigmf", ".sigmf.gz", ".sigmf.xz")) and path.is_file():
+    if path.name.lower().endswith((".sigmf", ".gz", ".xz", ".zip")) and path.is_file():
         return _open_archive(path, files)
     stem = path.with_suffix("") if suffix in (META, DATA, *HEADERLESS) else path
     meta_path = path if suffix == META else _sibling(stem, META)
@@ -157,10 +157,10 @@ def _open(path: Path, files: ExitStack) -> IO[bytes]:
 def _open_archive(path: Path, files: ExitStack) -> _Found:
     """Reads in place: nothing is extracted."""
     try:
-        archive = files.enter_context(tarfile.open(path))  # noqa: SIM115
+        archive = files.enter_context(tarfile.open(path, "r:"))  # noqa: SIM115
         members = {Path(member.name): member for member in archive if member.isfile()}
-    except (tarfile.TarError, EOFError, OSError) as error:
-        raise BadInput(f"{path}: not a whole SigMF archive ({str(error).splitlines()[0].rstrip(':')})") from None
+    except (tarfile.TarError, OSError) as error:
+        raise BadInput(f"{path}: not a whole SigMF archive ({error}); unpack it first if it is compressed") from None
 
     def member(name: Path) -> IO[bytes]:
         if name not in members or not (file := archive.extractfile(members[name])):

@@ -79,13 +79,13 @@ def segments(metadata: Metadata, instant_bytes: int, file_bytes: int, origin: st
         raise BadInput(f"{origin}: the captures must be in order of core:sample_start")
     if starts[0] >= metadata.top.offset:  # indices count from core:offset, though not all writers know it
         starts = [start - metadata.top.offset for start in starts]
-    found, headers, position, shift = [], 0, 0, None
+    first_index = captures[0].sample_start if captures[0].global_index is None else captures[0].global_index
+    found, headers, position = [], 0, 0
     for capture, start, end in zip(captures, starts, [*starts[1:], 2**63], strict=True):
         if capture.global_index is not None:
-            shift = position - capture.global_index if shift is None else shift
-            if capture.global_index + shift < position:
+            if capture.global_index - first_index < position:
                 raise BadInput(f"{origin}: core:global_index {capture.global_index} overlaps the capture before it")
-            position = capture.global_index + shift
+            position = capture.global_index - first_index
         headers += capture.header_bytes
         first_byte = headers + start * instant_bytes
         count = min(end - start, (file_bytes - metadata.top.trailing_bytes - first_byte) // instant_bytes)

@@ -11,7 +11,7 @@ import zmq
 
 from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.fix import Fix, parse_fix
-from rx_pipeline.stream.addresses import RESULTS
+from rx_pipeline.stream.addresses import RESULTS, SOURCE
 from rx_pipeline.stream.messages import Array, Body, unpack
 from rx_pipeline.stream.sockets import WAIT_MS, Inlet
 from rx_pipeline.throttle import Throttle
@@ -26,6 +26,7 @@ class Positions(NamedTuple):
     t_ns: int
     users: list[Fix]
     stage_us: dict[str, float]
+    clipped: int
 
 
 class Channels(NamedTuple):
@@ -37,6 +38,7 @@ class Channels(NamedTuple):
     t_ns: int
     ids: list[str]
     h: Array  # (users, waveguides, subcarriers)
+    noise_var: float
     error_var: list[float | None]
     delay_s: list[Array | None]  # each (antennas,)
     gain: list[Array | None]
@@ -44,7 +46,9 @@ class Channels(NamedTuple):
 
 def parse_positions(body: Body) -> Positions:
     users = [parse_fix(entry) for entry in body["users"]]
-    return Positions(body["site"], body["stream"], body["seq"], body["t_ns"], users, body["stage_us"])
+    return Positions(
+        body["site"], body["stream"], body["seq"], body["t_ns"], users, body["stage_us"], body.get("clipped", 0)
+    )
 
 
 def parse_channels(body: Body) -> Channels:
@@ -52,7 +56,7 @@ def parse_channels(body: Body) -> Channels:
         return [None if user[key] is None else np.frombuffer(user[key], dtype) for user in body["users"]]
 
     return Channels(
-        **{key: body[key] for key in ("site", "stream", "seq", "t_ns")},
+        **{key: body[key] for key in ("site", "stream", "seq", "t_ns", "noise_var")},
         ids=[user["id"] for user in body["users"]],
         h=np.frombuffer(body["h"], "<c8").reshape(body["shape"]),
         error_var=[user["error_var"] for user in body["users"]],
@@ -99,7 +103,7 @@ def bodies(endpoints: Sequence[str], topic: str, keys: Path | None) -> Iterator[
     poller, throttle, name, mend_s = zmq.Poller(), Throttle(), topic.encode(), 0.0
     with ExitStack() as stack:
         inlets = {}
-        for endpoint in endpoints or [RESULTS]:
+        for endpoint in endpoints or [SOURCE if topic == "truth" else RESULTS]:
             inlet = stack.enter_context(Inlet(endpoint, [name], keys, "source" if topic == "truth" else "receiver"))
             inlets[inlet.socket] = inlet
             poller.register(inlet.socket, zmq.POLLIN)

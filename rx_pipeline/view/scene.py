@@ -72,9 +72,8 @@ class Scene:
         length = h.shape[-1]
         delays = np.linspace(0, 1.25 * layout["cyclic_prefix"], PROFILE_POINTS)
         steering = np.exp(2j * np.pi * np.outer(np.arange(length) - length / 2, delays) / length)
-        noise = self._latest[b"csi"]["noise_var"]
         profile_db, gain_db = (
-            (10 * np.log10(np.abs(value) ** 2 / noise + 1e-9)).round(1)
+            (10 * np.log10(np.abs(value) ** 2 / channels.noise_var + 1e-9)).round(1)
             for value in (h @ steering / length, gain.astype(complex))
         )
         ends = np.cumsum([len(guide["antennas_m"]) for guide in layout["waveguides"]])[:-1]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import subprocess
 import tomllib
 
 import numpy as np
@@ -11,9 +12,9 @@ import sigmf
 from rx_pipeline import load_scenario
 from rx_pipeline.bench.esprit import esprit_delays, least_squares_channels
 from rx_pipeline.bench.measure import frame_times_us
-from rx_pipeline.bench.rig import write_scenario
+from rx_pipeline.bench.rig import free_endpoint, write_scenario
 from tests.helpers import SEARCH, simulate, site
-from tests.running import finish
+from tests.running import command, finish
 
 
 def record(folder, scenario, frames):
@@ -151,3 +152,16 @@ def test_the_yardstick_really_finds_delays():
     batch = simulate(scenario := load_scenario("scheme2"), 1)
     found = np.sort(esprit_delays(least_squares_channels(scenario, batch.samples[0]), 3))
     np.testing.assert_allclose(found, np.sort(batch.paths.delay_s.reshape(4, 2, 3) * 1e8), atol=0.05)
+
+
+def test_a_closed_pipe_does_not_cost_the_channels(tmp_path):
+    words = command("rx-pipeline", "replay", *record(tmp_path, site(), 200), "--csi", tmp_path / "h.npy")
+    with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert (process.returncode, len(np.load(tmp_path / "h.npy"))) == (0, 200)
+
+
+@pytest.mark.parametrize("address", ["127.0..1:8080", "127.0.0.1:99999", "port"])
+def test_a_malformed_address_gets_one_line(address):
+    done = finish("rx-pipeline", "view", free_endpoint(), "--listen", address)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)

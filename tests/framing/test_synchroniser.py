@@ -146,3 +146,10 @@ def test_frames_that_never_came_are_lost_not_shed(searching):
     framer.queue.push(60 * 384, stream[:, 60 * 384 :], 0)
     framer.shed(5)
     assert (counts.lost, counts.shed + framer.next().seq) == pytest.approx((50, 44 + 95), abs=2)
+
+
+@pytest.mark.parametrize("start", [1, 2, 3])
+def test_a_short_prefix_and_a_start_just_missed_do_not_stall_the_search(start):
+    narrow = {"radio.sample_rate_hz": 2e7, "radio.cyclic_prefix": 4, "simulation.tx_power_dbm": 40}
+    scenario = site(SEARCH, narrow, {"simulation.start_sample": start, "user.time_offset_s": 1.5e-8})
+    assert len(run(scenario, stream_of(scenario, 6)[0])[0]) >= 6

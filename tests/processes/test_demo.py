@@ -4,6 +4,8 @@ import subprocess
 
 import pytest
 
+from rx_pipeline.bench.rig import write_scenario
+from tests.helpers import site
 from tests.running import finish, until
 
 
@@ -35,3 +37,9 @@ def test_the_demo_leaves_no_process_behind(lab, number, status):
     demo.send_signal(number)
     assert demo.wait() == status
     until(ports_are_free, 10)
+
+
+def test_what_only_the_simulator_refuses_is_bad_input(tmp_path):
+    path = write_scenario(site({"user.time_offset_s": 1e-4}), tmp_path / "s.toml")
+    done = finish("rx-pipeline", "demo", "--scenario", path)
+    assert (done.returncode, "too long to simulate" in done.stderr) == (2, True)

@@ -49,11 +49,13 @@ def test_strays_absences_and_jumps(follow):
     assert follow(None, track.COAST_S + 0.1) is None
 
 
+def demo_errors_m(frames):
+    """Of the fixes and of the tracks, each (frames, users)."""
+    batch, receiver = simulate(scenario := load_scenario("demo"), frames), Receiver(scenario)
+    found = [[(fix.x_m, fix.y_m, *fix.track[:2]) for fix in receiver.process(each).users] for each in batch.samples]
+    return [np.linalg.norm(found_m - batch.position_m, axis=2) for found_m in np.split(np.array(found), 2, axis=2)]
+
+
 def test_tracks_halve_the_error_on_the_demo_corners_included():
-    scenario = load_scenario("demo")
-    batch, receiver = simulate(scenario, 13_000), Receiver(scenario)  # long enough for everyone to turn
-    fixes = [receiver.process(samples).users for samples in batch.samples]
-    fix_m = np.array([[(fix.x_m, fix.y_m) for fix in frame] for frame in fixes])
-    track_m = np.array([[fix.track[:2] for fix in frame] for frame in fixes])
-    fix_rms, track_rms = (np.sqrt(np.mean((m - batch.position_m) ** 2, axis=(0, 2))) for m in (fix_m, track_m))
+    fix_rms, track_rms = np.sqrt(np.mean(np.square(demo_errors_m(13_000)), axis=1))  # time for everyone to turn
     assert np.all(track_rms < fix_rms / 2)

@@ -56,3 +56,9 @@ def test_any_header_is_split_or_rejected(tags, values):
         assert payload.endswith(split_tagged(payload)[1])
     except Rejected as error:
         assert error.reason == "tags"
+
+
+def test_a_loss_at_the_start_does_not_fix_the_wrong_item_size():
+    reader = Deinterleaver(2, tagged=True)
+    messages = [struct.pack("<HBQQ", 0x5FF0, 1, offset, 0) + bytes(1600) for offset in (0, 200, 300, 400)]
+    assert [reader.read(message)[-1][0] for message in messages][2:] == [300, 400]

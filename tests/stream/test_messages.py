@@ -138,3 +138,15 @@ def test_warnings_are_limited_for_each_reason(caplog):
     for reason in "aaabab":
         throttle.warn(reason, reason)
     assert caplog.messages == ["a", "b"]
+
+
+def test_a_bad_messages_number_is_not_believed():
+    good = [iq(BATCH.samples[0], seq) for seq in range(3)]
+    solved, counts = fed([good[0], iq(BATCH.samples[0], 1000, dtype="?"), *good[1:]])
+    assert (len(solved), counts.lost) == (3, 0)
+
+
+def test_a_long_message_is_not_shed_whatever_its_type():
+    scenario = site(SEARCH, {"simulation.full_scale_dbm": -40})
+    solved, counts = fed([iq(np.hstack(simulate(scenario, 30).samples), 0)], most_frames=4, scenario=scenario)
+    assert (len(solved), counts.shed) == (30, 0)

@@ -163,3 +163,15 @@ def test_any_metadata_stays_within_the_file_or_is_refused(captures, offset, data
         assert all(0 <= part.first_byte <= 800 - size * part.samples for part in segments(metadata, size, 800, "x"))
     except BadInput as error:
         assert str(error).startswith("x: ")
+
+
+def test_a_first_capture_without_a_global_index_still_shows_a_jump(tmp_path):
+    meta = write(tmp_path, captures=[{"sample_start": 0}, {"sample_start": 10, "global_index": 70}])
+    assert [position for position, _ in blocks(meta)] == [0, 70]
+
+
+def test_a_compressed_archive_is_refused(tmp_path):
+    with tarfile.open(path := tmp_path / "a.sigmf.gz", "w:gz") as tar:
+        tar.add(write(tmp_path), "iq.sigmf-meta")
+    with pytest.raises(BadInput, match="unpack it first"):
+        read(path)
