@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 from rx_pipeline.jit.lowering import Compiler
 
@@ -45,6 +45,12 @@ def cache_folder() -> Path | None:
     return folder
 
 
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba would first import all that it can compile: a quarter of the start-up, and not needed to load."""
+        return self._load_overload(signature, context)
+
+
 def _compile(function: Function, *, inline: bool) -> Function:
     # With numba's runtime off there is no reference counting, and an allocation does not compile.
     dispatcher = numba.njit(
@@ -62,7 +68,7 @@ def _compile(function: Function, *, inline: bool) -> Function:
     dispatcher.get_call_template = lambda kinds, named: typed(tuple(map(numba.types.unliteral, kinds)), named)
     if not inline and (folder := cache_folder()):
         callers_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        dispatcher.enable_caching()
+        dispatcher._cache = _Cache(function)
         numba.config.CACHE_DIR = callers_folder
     return cast(Function, dispatcher)
 

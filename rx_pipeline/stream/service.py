@@ -21,7 +21,7 @@ from rx_pipeline.stream.timing import StageTimes
 
 log = logging.getLogger(__name__)
 CHORES_S, WATCH_S, REPORT_S, SILENCE_S = 0.002, 0.05, 1.0, 2.0
-SPIN_S = 0.0007  # so that frames at 1 kHz, and slower, are slept between
+SPIN_S = 0.0008  # so that frames at 1 kHz, and slower, are slept between
 MOST_READ_AT_ONCE = 4096  # messages; even a flood leaves time to solve and to report
 
 
@@ -36,7 +36,7 @@ class Service:
         self._packer = PosPacker()
         self._heard_s = self._watched_s = self._reported_s = monotonic()
         self._watched_solved = self._reported_solved = self._decode_ns = 0
-        self._publish_us = self._waited_s = 0.0
+        self._publish_us = self._woke_s = self._interval_s = 0.0
         self._heard = self._silent = False
 
     def run(self, stop: Event) -> None:
@@ -56,12 +56,13 @@ class Service:
 
     def _await_message(self) -> list[bytes]:
         """Waking from sleep takes tens of microseconds, so where frames follow closely it does not sleep."""
-        inlet, start_s = self._inlet, monotonic()
-        parts = inlet.receive(wait=self._waited_s > SPIN_S)
-        while not parts and monotonic() - start_s < SPIN_S:
+        inlet, end_s = self._inlet, monotonic() + SPIN_S
+        parts = inlet.receive(wait=self._interval_s > SPIN_S)
+        while not parts and monotonic() < end_s:
             os.sched_yield()
             parts = inlet.receive(wait=False)
-        self._waited_s = monotonic() - start_s
+        last_s, self._woke_s = self._woke_s, monotonic()
+        self._interval_s += (min(self._woke_s - last_s, 4 * SPIN_S) - self._interval_s) / 16
         return parts
 
     def _decode(self, parts: list[bytes]) -> None:
