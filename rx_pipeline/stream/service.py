@@ -3,7 +3,6 @@
 import gc
 import logging
 import math
-import os
 import resource
 import sys
 from pathlib import Path
@@ -21,7 +20,6 @@ from rx_pipeline.stream.timing import StageTimes
 
 log = logging.getLogger(__name__)
 CHORES_S, WATCH_S, REPORT_S, SILENCE_S = 0.002, 0.05, 1.0, 2.0
-SPIN_S = 0.0008  # so that frames at 1 kHz, and slower, are slept between
 MOST_READ_AT_ONCE = 4096  # messages; even a flood leaves time to solve and to report
 
 
@@ -36,7 +34,7 @@ class Service:
         self._packer = PosPacker()
         self._heard_s = self._watched_s = self._reported_s = monotonic()
         self._watched_solved = self._reported_solved = self._decode_ns = 0
-        self._publish_us = self._woke_s = self._interval_s = 0.0
+        self._publish_us = 0.0
         self._heard = self._silent = False
 
     def run(self, stop: Event) -> None:
@@ -45,7 +43,7 @@ class Service:
         while not stop.is_set():
             if solved := feed.next():
                 self._publish(solved)
-            elif parts := self._await_message():
+            elif parts := self._inlet.receive():
                 self._decode(parts)
                 if solved := feed.next():  # a frame that finds the receiver idle waits for nothing
                     self._publish(solved)
@@ -53,17 +51,6 @@ class Service:
             if monotonic() > chores_s:
                 self._do_chores()
                 chores_s = monotonic() + CHORES_S
-
-    def _await_message(self) -> list[bytes]:
-        """Waking from sleep takes tens of microseconds, so where frames follow closely it does not sleep."""
-        inlet, end_s = self._inlet, monotonic() + SPIN_S
-        parts = inlet.receive(wait=self._interval_s > SPIN_S)
-        while not parts and monotonic() < end_s:
-            os.sched_yield()
-            parts = inlet.receive(wait=False)
-        last_s, self._woke_s = self._woke_s, monotonic()
-        self._interval_s += (min(self._woke_s - last_s, 4 * SPIN_S) - self._interval_s) / 16
-        return parts
 
     def _decode(self, parts: list[bytes]) -> None:
         start_ns, self._heard = perf_counter_ns(), True

@@ -98,7 +98,7 @@ function drawGrid(pen, at, view, scale, width, height) {
   for (const x of multiples(step, view.x - width / 2 / scale, view.x + width / 2 / scale)) {
     const [column] = at([x, 0]);
     line(pen, [[column, 0], [column, height]], css("--rule"));
-    if (column > 36) label(pen, text(x), column + 3, height - 44, css("--faint"));
+    if (column > 36) label(pen, text(x), column + 3, 14, css("--faint"));
   }
   for (const y of multiples(step, view.y - height / 2 / scale, view.y + height / 2 / scale)) {
     const [, row] = at([0, y]);
@@ -118,7 +118,7 @@ function drawSite(pen, at, { area, waveguides }) {
   waveguides.forEach(({ sink_m, antennas_m }, index) => {
     const [x, y] = at(sink_m);
     for (const antenna of antennas_m) line(pen, [[x, y], at(antenna)], css("--faint"), 3);
-    label(pen, `waveguide ${index + 1}`, x - 5, y + 19, css("--ink"));
+    label(pen, `waveguide ${index + 1}`, x + 10, y + 17, css("--ink"));
     pen.fillRect(x - 5, y - 5, 10, 10);
     for (const [across, down] of antennas_m.map(at)) {
       line(pen, [[across, down - 7], [across + 6, down + 5], [across - 6, down + 5], [across, down - 7]], css("--ink"));
