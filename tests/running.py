@@ -4,6 +4,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.error
+import urllib.request
 from contextlib import ExitStack
 
 import msgpack
@@ -21,6 +23,14 @@ def command(program, *arguments):
 
 def finish(*words, **options):
     return subprocess.run(command(*words), capture_output=True, text=True, timeout=300, **options)
+
+
+def fetch(url):
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as answer:
+            return answer.status, answer.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, ""
 
 
 def until(condition, patience_s=PATIENCE_S):

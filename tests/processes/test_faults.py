@@ -3,8 +3,6 @@
 import os
 import signal
 import sys
-import urllib.error
-import urllib.request
 
 import numpy as np
 import pytest
@@ -13,19 +11,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from rx_pipeline.bench.rig import free_endpoint
 from tests.helpers import simulate, site
-from tests.running import accounted, heard, until
+from tests.running import accounted, fetch, heard, until
 from tests.soak import soak
 from tests.wire import BAD_FRAMES, UNREADABLE, iq
 
 SAMPLES = simulate(site(), 1).samples[0]
-
-
-def fetch(url):
-    try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as answer:
-            return answer.status, answer.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, ""
 
 
 def test_bad_messages_are_counted_logged_sparingly_and_served_as_metrics(lab):
