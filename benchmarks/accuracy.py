@@ -1,10 +1,10 @@
-"""The manual's tables of accuracy: `python -m tests.figures`."""
+"""The manual's tables of accuracy: `python -m benchmarks.accuracy`."""
 
 import numpy as np
 
-from sim_source.trials import run_trials
+from sim_source.studies.trials import run_trials
 from tests.helpers import ANYWHERE, ROOM, coverage, gap_db, site
-from tests.stages.test_track import demo_errors_m
+from tests.stages.track.test_kalman import demo_errors_m
 from tests.test_accuracy import CASES
 
 HARD = {"short pilots, 0 dBm": {"pilots.symbols": 4, "simulation.tx_power_dbm": 0}}

@@ -1,4 +1,4 @@
-"""Time and memory against a site's size, in one process: `python -m tests.scaling`."""
+"""Time and memory against a site's size, in one process: `python -m benchmarks.scaling`."""
 
 import time
 import tracemalloc
@@ -9,7 +9,7 @@ from rx_pipeline import Receiver
 from rx_pipeline.jit.compile import bind, kernel
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import changed
-from rx_pipeline.stages.search import make_grid, make_search, scan_area
+from rx_pipeline.stages.locate.search import make_grid, make_search, scan_area
 from tests.helpers import simulate, site, users
 
 ROUNDS, FRAMES = 15, 6

@@ -1,4 +1,4 @@
-"""A receiver under steady load with faults injected: `python -m tests.soak SECONDS RATE_HZ`."""
+"""A receiver under steady load with faults injected: `python -m benchmarks.soak SECONDS RATE_HZ`."""
 
 import itertools
 import json
@@ -11,8 +11,8 @@ import msgpack
 import numpy as np
 
 from tests.helpers import simulate, site
+from tests.iq_messages import BAD_FRAMES, UNREADABLE, iq
 from tests.running import Lab, accounted, heard
-from tests.wire import BAD_FRAMES, UNREADABLE, iq
 
 FAULT_EVERY = 250  # frames
 PAUSE_S = 0.5  # the receiver is frozen this long, once in each fifth of the run

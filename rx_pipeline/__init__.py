@@ -10,21 +10,21 @@ if TYPE_CHECKING:
     from rx_pipeline.fix import Track as Track
     from rx_pipeline.model.loading import load_scenario as load_scenario
     from rx_pipeline.receiver import Receiver as Receiver
-    from rx_pipeline.stream.subscriber import Channels as Channels
-    from rx_pipeline.stream.subscriber import Positions as Positions
-    from rx_pipeline.stream.subscriber import subscribe as subscribe
+    from rx_pipeline.wire.subscriber import Channels as Channels
+    from rx_pipeline.wire.subscriber import Positions as Positions
+    from rx_pipeline.wire.subscriber import subscribe as subscribe
 
 # Imported on first use, so that a subscriber does not wait for numba.
 _HOMES = {
     "BadInput": "errors",
-    "Channels": "stream.subscriber",
+    "Channels": "wire.subscriber",
     "Estimate": "estimate",
     "Fix": "fix",
-    "Positions": "stream.subscriber",
+    "Positions": "wire.subscriber",
     "Receiver": "receiver",
     "Track": "fix",
     "load_scenario": "model.loading",
-    "subscribe": "stream.subscriber",
+    "subscribe": "wire.subscriber",
 }
 __all__ = list(_HOMES)
 

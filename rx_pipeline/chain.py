@@ -6,14 +6,20 @@ from typing import NamedTuple
 
 from rx_pipeline.jit.compile import bind
 from rx_pipeline.jit.struct import Struct
+from rx_pipeline.jit.threads import Workers
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.stages import bpvi, clocks, demod, echoes, ep, frequency, joint, locate, omp
-from rx_pipeline.stages.fit import make_fit
-from rx_pipeline.stages.search import make_grid
-from rx_pipeline.stages.state import Frame
-from rx_pipeline.stages.untangle import make_untangler
-from rx_pipeline.workers import Workers
+from rx_pipeline.stages import ep
+from rx_pipeline.stages.delays import bpvi, omp
+from rx_pipeline.stages.demod import carriers as frequency
+from rx_pipeline.stages.demod import demodulator as demod
+from rx_pipeline.stages.echoes import localizer as echoes
+from rx_pipeline.stages.frame import Frame
+from rx_pipeline.stages.locate import clocks, joint
+from rx_pipeline.stages.locate import localizer as locate
+from rx_pipeline.stages.locate.fit import make_fit
+from rx_pipeline.stages.locate.search import make_grid
+from rx_pipeline.stages.locate.untangle import make_untangler
 
 Step = tuple[str, Callable[[], object]]  # the stage that is charged for the time, and the call
 

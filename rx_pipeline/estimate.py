@@ -8,7 +8,7 @@ from rx_pipeline.fix import NO_FIX, Fix, parse_fix
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.stages import summary
-from rx_pipeline.stages.state import ABSENT, AMBIGUOUS, CLOCK, OK, OUTSIDE, UNEXPLAINED
+from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS, CLOCK, OK, OUTSIDE, UNEXPLAINED
 
 _REASONS = {UNEXPLAINED: "unexplained", AMBIGUOUS: "ambiguous", OUTSIDE: "outside", CLOCK: "clock"}
 

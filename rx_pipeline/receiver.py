@@ -18,17 +18,17 @@ from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.compile import bind
 from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.threads import Workers
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.stages import screen
-from rx_pipeline.stages.demod import make_demod
-from rx_pipeline.stages.site import make_site
-from rx_pipeline.stages.state import ABSENT, make_frame
+from rx_pipeline.stages.demod import screen
+from rx_pipeline.stages.demod.demodulator import make_demod
+from rx_pipeline.stages.frame import ABSENT, make_frame
+from rx_pipeline.stages.setup import make_site
 from rx_pipeline.stages.summary import make_summary, record_type, summarise
-from rx_pipeline.stages.track import make_tracks
-from rx_pipeline.workers import Workers
+from rx_pipeline.stages.track.kalman import make_tracks
 
 MOST_PASSES = 20
 

@@ -1,1 +1,1 @@
-"""A simulated multi-waveguide front end, and Monte Carlo studies of the receiver."""
+"""A simulated multi-waveguide front end."""

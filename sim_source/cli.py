@@ -9,7 +9,7 @@ import typer
 
 from rx_pipeline.cli.common import KeysOption, ScenarioOption, make_app, progress, run_app, stop_on_signal
 from rx_pipeline.errors import BadInput
-from rx_pipeline.stream.addresses import SOURCE
+from rx_pipeline.wire.addresses import SOURCE
 
 STUDIES = "power-scheme1, power-scheme2, subcarriers, symbols, loss or convergence."
 app = make_app("A simulated front end for pinching-antenna waveguides.")
@@ -29,7 +29,7 @@ def stream(
     """Publish iq and truth."""
     stop = stop_on_signal()
     from rx_pipeline.model.loading import load_scenario
-    from rx_pipeline.stream.sockets import Outlet
+    from rx_pipeline.wire.sockets import Outlet
     from sim_source import streaming
     from sim_source.simulator import Simulator
 
@@ -68,16 +68,16 @@ def sweep(
 ) -> None:
     """Measure errors against the Cramér-Rao bound: in the paper's studies, or along one key of a scenario."""
     from rx_pipeline.model.loading import load_scenario
-    from sim_source import studies
-    from sim_source import sweep as sweeping
+    from sim_source.studies import catalogue
+    from sim_source.studies import sweep as sweeping
 
     if scenario and key and values and not names:
         site = load_scenario(scenario)
-        chosen = {key: studies.vary(site.name, key, {site.name: site}, key, _parse_values(values))}
+        chosen = {key: catalogue.vary(site.name, key, {site.name: site}, key, _parse_values(values))}
     elif scenario or key or values:
         raise BadInput("give studies by name, or all of --scenario, --key and --values")
     else:
-        known = studies.paper_studies()
+        known = catalogue.paper_studies()
         if unknown := set(names or []) - set(known):
             raise BadInput(f"there is no study {min(unknown)}; there are {', '.join(known)}")
         chosen = {name: known[name] for name in names or known}

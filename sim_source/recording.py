@@ -10,7 +10,7 @@ import numpy as np
 from sigmf import SigMFFile
 
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.stream.output import csv_text, replacing
+from rx_pipeline.output.files import csv_text, replacing
 from sim_source.simulator import Batch, Simulator
 
 

@@ -8,8 +8,8 @@ from threading import Event
 from typing import Any
 
 from rx_pipeline.model.geometry import Array
-from rx_pipeline.stream.messages import iq_body
-from rx_pipeline.stream.sockets import Outlet
+from rx_pipeline.wire.messages import iq_body
+from rx_pipeline.wire.sockets import Outlet
 from sim_source.simulator import Simulator
 
 log = logging.getLogger(__name__)

@@ -8,8 +8,8 @@ from rx_pipeline.jit.lanes import to_rows
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import changed, load_scenario
-from rx_pipeline.stages.site import make_site
-from rx_pipeline.stages.state import make_frame
+from rx_pipeline.stages.frame import make_frame
+from rx_pipeline.stages.setup import make_site
 from sim_source.simulator import Batch, Simulator
 
 DATA = Path(__file__).with_name("data")

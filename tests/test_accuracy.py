@@ -5,7 +5,7 @@ import pytest
 
 from rx_pipeline import BadInput
 from rx_pipeline.model import waveform
-from sim_source.trials import run_trials, score
+from sim_source.studies.trials import run_trials, score
 from tests.helpers import ANYWHERE, ROOM, SEARCH, coverage, gap_db, site, users
 
 FREE = {"receiver.clock": "free"}

@@ -4,7 +4,7 @@ import numpy as np
 
 from rx_pipeline.model import waveform
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.stream.messages import Array
+from rx_pipeline.wire.messages import Array
 
 
 def least_squares_channels(scenario: Scenario, samples: Array) -> Array:

@@ -15,11 +15,11 @@ import numpy as np
 from rx_pipeline.bench.esprit import esprit_delays, least_squares_channels
 from rx_pipeline.bench.rig import Rig, capture, write_scenario
 from rx_pipeline.errors import Failure
+from rx_pipeline.jit.threads import usable_cores
 from rx_pipeline.model.loading import changed
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.receiver import Receiver
-from rx_pipeline.stream.messages import Array, Body, read_samples
-from rx_pipeline.workers import usable_cores
+from rx_pipeline.wire.messages import Array, Body, read_samples
 
 log = logging.getLogger(__name__)
 PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "worst": 100}

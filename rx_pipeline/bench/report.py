@@ -6,7 +6,7 @@ import numpy as np
 
 from rx_pipeline.bench.measure import PERCENTILES, Results
 from rx_pipeline.errors import printable
-from rx_pipeline.stream.messages import Body
+from rx_pipeline.wire.messages import Body
 
 
 def print_report(summary: Body) -> None:
@@ -29,7 +29,7 @@ def print_report(summary: Body) -> None:
 
 
 def draw_report(path: Path, results: Results) -> None:
-    from rx_pipeline.figures import COLOURS, figure_in
+    from rx_pipeline.output.figures import COLOURS, figure_in
 
     with figure_in(path, (10, 7.5)) as figure:
         grid = figure.subplots(2, 2, sharex=True, sharey=True)

@@ -13,9 +13,9 @@ import numpy as np
 
 from rx_pipeline.errors import Failure
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.stream.messages import Array, Body
-from rx_pipeline.stream.processes import Child
-from rx_pipeline.stream.sockets import Inlet, Outlet
+from rx_pipeline.service.processes import Child
+from rx_pipeline.wire.messages import Array, Body
+from rx_pipeline.wire.sockets import Inlet, Outlet
 
 QUIET_S = 0.3  # without an answer, after the source has ended
 IN_FLIGHT = 32

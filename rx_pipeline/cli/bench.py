@@ -23,7 +23,7 @@ def bench(
     from rx_pipeline.model.loading import load_scenario
 
     if plot:
-        from rx_pipeline.figures import check_plot_path
+        from rx_pipeline.output.figures import check_plot_path
 
         check_plot_path(plot)
     results = measure(load_scenario(scenario), seconds)

@@ -23,12 +23,12 @@ def calibrate(
     """Measure each waveguide's delay_offset_s from a recording of a user at a known spot."""
     import numpy as np
 
-    from rx_pipeline.calibration import Calibrator
+    from rx_pipeline.commissioning.spot import Calibrator
     from rx_pipeline.jit.lanes import from_rows
     from rx_pipeline.model.geometry import Geometry
     from rx_pipeline.model.loading import changed, load_scenario
-    from rx_pipeline.stream.recording import Recording
-    from rx_pipeline.stream.replay import replay
+    from rx_pipeline.recordings.reader import Recording
+    from rx_pipeline.recordings.replay import replay
 
     site = changed(load_scenario(scenario), {"receiver.echoes": False})  # only the raw channels are needed
     ids = [entry.id for entry in site.users]

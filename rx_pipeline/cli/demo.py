@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rx_pipeline.cli.common import ScenarioOption, quiet_broken_pipe, stop_on_signal
-from rx_pipeline.stream.addresses import PAGE, RESULTS, SOURCE
+from rx_pipeline.wire.addresses import PAGE, RESULTS, SOURCE
 
 if TYPE_CHECKING:
-    from rx_pipeline.stream.processes import Child
-    from rx_pipeline.stream.sockets import Inlet
+    from rx_pipeline.service.processes import Child
+    from rx_pipeline.wire.sockets import Inlet
 
 log = logging.getLogger(__name__)
 DRAIN_S = 0.5  # after the source has ended
@@ -26,8 +26,8 @@ def demo(
     """Run a simulated source, a receiver and the live page, and show the positions."""
     stop = stop_on_signal()
     from rx_pipeline.model.loading import load_scenario
-    from rx_pipeline.stream.processes import Child
-    from rx_pipeline.stream.sockets import Inlet
+    from rx_pipeline.service.processes import Child
+    from rx_pipeline.wire.sockets import Inlet
 
     load_scenario(scenario)
     with quiet_broken_pipe(), ExitStack() as stack:
@@ -46,8 +46,8 @@ def demo(
 
 def _watch(results: "Inlet", truth: "Inlet", source: "Child", receiver: "Child", stop: Event) -> None:
     from rx_pipeline.cli.display import showing
-    from rx_pipeline.stream.subscriber import parse_positions, read_message
-    from rx_pipeline.stream.truth import Truth
+    from rx_pipeline.wire.subscriber import parse_positions, read_message
+    from rx_pipeline.wire.truth import Truth
 
     true_positions, latest, solved, busy_s = Truth(truth), None, 0, time.monotonic()
     with showing() as display:

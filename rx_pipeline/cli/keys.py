@@ -11,7 +11,7 @@ def keys(
     client: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A subscriber to admit; repeatable.")] = None,
 ) -> None:
     """Make CURVE keys for a source, a receiver and its subscribers. Existing keys are kept."""
-    from rx_pipeline.stream.keys import create_keys
+    from rx_pipeline.wire.keys import create_keys
 
     clients = client or ["client"]
     create_keys(folder, clients)

@@ -9,7 +9,7 @@ from rx_pipeline.cli.common import ScenarioOption
 from rx_pipeline.errors import BadInput, printable
 
 if TYPE_CHECKING:
-    from rx_pipeline.model.planning import Plan
+    from rx_pipeline.commissioning.planning import Plan
     from rx_pipeline.model.scenario import Scenario
 
 TEXT_CELLS = 12  # along each axis
@@ -22,8 +22,8 @@ def plan(
     """Map the bound on the position error over the area, and warn of a site's weak points."""
     import numpy as np
 
+    from rx_pipeline.commissioning.planning import plan_site
     from rx_pipeline.model.loading import load_scenario
-    from rx_pipeline.model.planning import plan_site
 
     site = load_scenario(scenario)
     if not np.isfinite(site.simulation.noise_dbm):
@@ -54,7 +54,7 @@ def plan(
 def _draw(path: Path, site: "Scenario", result: "Plan") -> None:
     import numpy as np
 
-    from rx_pipeline.figures import figure_in
+    from rx_pipeline.output.figures import figure_in
 
     with figure_in(path, (7, 6)) as figure:
         axes = figure.subplots()

@@ -27,10 +27,10 @@ def replay(
     import numpy as np
 
     from rx_pipeline.model.loading import load_scenario, scenario_path
-    from rx_pipeline.stream import replay as frames
-    from rx_pipeline.stream.messages import Header, pos_body, unsolved_body
-    from rx_pipeline.stream.output import GrowingArray, replacing
-    from rx_pipeline.stream.recording import Recording
+    from rx_pipeline.output.files import GrowingArray, replacing
+    from rx_pipeline.recordings import replay as frames
+    from rx_pipeline.recordings.reader import Recording
+    from rx_pipeline.wire.messages import Header, pos_body, unsolved_body
 
     site = load_scenario(scenario)
     shape = len(site.users), len(site.waveguides), site.radio.subcarriers

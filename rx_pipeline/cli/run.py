@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import typer
 
 from rx_pipeline.cli.common import KeysOption, ScenarioOption, build_receiver, stop_on_signal
-from rx_pipeline.stream.addresses import RESULTS, SOURCE
+from rx_pipeline.wire.addresses import RESULTS, SOURCE
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,8 @@ def run(
     """Solve a source's frames, and publish pos, csi and stats."""
     stop = stop_on_signal()
     from rx_pipeline.model.loading import load_scenario, scenario_path
-    from rx_pipeline.stream.service import Service
-    from rx_pipeline.stream.sockets import Inlet, Outlet
+    from rx_pipeline.service.loop import Service
+    from rx_pipeline.wire.sockets import Inlet, Outlet
 
     site = load_scenario(scenario)
     guides = len(site.waveguides)
@@ -40,7 +40,7 @@ def run(
         log.warning("GNU Radio's sinks have no CURVE, so the keys protect only what is published")
     with Outlet(publish, keys, 2048 + 8 * guides * len(site.users) * site.radio.subcarriers) as outlet:
         if metrics:
-            from rx_pipeline.stream.metrics import Metrics
+            from rx_pipeline.service.metrics import Metrics
 
             watcher = Metrics(metrics)
         receiver = build_receiver(site, stop)

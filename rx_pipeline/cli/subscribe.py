@@ -13,7 +13,7 @@ import typer
 
 from rx_pipeline.cli.common import KeysOption, quiet_broken_pipe, stop_on_signal
 from rx_pipeline.errors import BadInput
-from rx_pipeline.stream.addresses import RESULTS
+from rx_pipeline.wire.addresses import RESULTS
 
 log = logging.getLogger(__name__)
 Body = dict[str, Any]
@@ -34,7 +34,7 @@ def subscribe(
 ) -> None:
     """Show what one or more receivers publish. Topics other than pos are always JSON, with bytes in base64."""
     stop = stop_on_signal()
-    from rx_pipeline.stream.subscriber import bodies
+    from rx_pipeline.wire.subscriber import bodies
 
     if as_csv and (as_json or topic != "pos"):
         raise BadInput("--csv is for the topic pos, and does not go with --json")
@@ -83,8 +83,8 @@ def _as_text(value: Any) -> str:
 
 
 def _write_csv(messages: Iterator[Body | None]) -> None:
-    from rx_pipeline.stream.output import csv_text
-    from rx_pipeline.stream.subscriber import parse_positions
+    from rx_pipeline.output.files import csv_text
+    from rx_pipeline.wire.subscriber import parse_positions
 
     writer = csv.writer(sys.stdout, lineterminator="\n")
     print(CSV_COLUMNS, flush=True)
@@ -101,7 +101,7 @@ def _write_csv(messages: Iterator[Body | None]) -> None:
 
 def _show(messages: Iterator[Body | None]) -> None:
     from rx_pipeline.cli.display import showing
-    from rx_pipeline.stream.subscriber import parse_positions
+    from rx_pipeline.wire.subscriber import parse_positions
 
     with showing() as display:
         for body in messages:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rx_pipeline.cli.common import KeysOption, stop_on_signal
-from rx_pipeline.stream.addresses import PAGE, RESULTS, SOURCE
+from rx_pipeline.wire.addresses import PAGE, RESULTS, SOURCE
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +25,9 @@ def view(
     stop = stop_on_signal()
     import asyncio
 
-    from rx_pipeline.stream.sockets import Inlet
     from rx_pipeline.view.scene import TOPICS, Scene
     from rx_pipeline.view.server import serve
+    from rx_pipeline.wire.sockets import Inlet
 
     if truth is None and endpoint == RESULTS and not keys:
         truth = SOURCE

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from rx_pipeline.errors import Rejected
-from rx_pipeline.throttle import Throttle
+from rx_pipeline.output.throttle import Throttle
 
 
 @dataclass

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from rx_pipeline.counts import Counts
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
+from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.queue import SampleQueue
 from rx_pipeline.receiver import Receiver
 

@@ -10,14 +10,14 @@ Every step waits for a fixed stretch of samples, so results do not depend on how
 from time import perf_counter_ns
 from typing import NamedTuple
 
-from rx_pipeline.counts import Counts
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
+from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.cutter import Outcome
 from rx_pipeline.framing.detector import Detector
 from rx_pipeline.framing.queue import Run, SampleQueue
 from rx_pipeline.receiver import Receiver
-from rx_pipeline.stages.state import ABSENT, CLOCK, OK
+from rx_pipeline.stages.frame import ABSENT, CLOCK, OK
 
 EARLY_SAMPLES = 2  # a frame that lacks no more than this of its first prefix counts as whole
 LEAST_NOISE_JUMP = 1.4

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from rx_pipeline.stages.site import Site
+from rx_pipeline.stages.setup import Site
 
 WORK_PER_THREAD = 2**16  # users × antennas × subcarriers; with less, waking a thread costs what it saves
 

@@ -8,7 +8,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from rx_pipeline.errors import BadInput
-from rx_pipeline.stream.output import replacing
+from rx_pipeline.output.files import replacing
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442"

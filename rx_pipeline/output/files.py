@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from rx_pipeline.errors import BadInput, printable
-from rx_pipeline.stream.messages import Array
+from rx_pipeline.wire.messages import Array
 
 
 @contextmanager

@@ -13,8 +13,8 @@ import numpy as np
 from rx_pipeline.errors import BadInput
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.model.text import decode_text, read_text
-from rx_pipeline.stream.messages import Array
-from rx_pipeline.stream.sigmf_meta import MOST_BYTES, Metadata, parse_metadata, part_type, segments
+from rx_pipeline.recordings.sigmf_meta import MOST_BYTES, Metadata, parse_metadata, part_type, segments
+from rx_pipeline.wire.messages import Array
 
 log = logging.getLogger(__name__)
 BLOCK_VALUES = 2**17  # samples over all waveguides

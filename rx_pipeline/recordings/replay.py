@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Callable, Iterator
 
-from rx_pipeline.counts import Counts
 from rx_pipeline.errors import BadInput, Rejected
+from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.cutter import Cutter, Outcome
 from rx_pipeline.framing.synchroniser import Synchroniser
 from rx_pipeline.receiver import Receiver
-from rx_pipeline.stream.recording import Recording
+from rx_pipeline.recordings.reader import Recording
 
 log = logging.getLogger(__name__)
 

@@ -5,14 +5,14 @@ import time
 from collections import deque
 from typing import Literal
 
-from rx_pipeline.counts import Counts
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
+from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.cutter import Cutter
 from rx_pipeline.framing.synchroniser import Synchroniser
 from rx_pipeline.receiver import Receiver
-from rx_pipeline.stream.gnuradio import Deinterleaver
-from rx_pipeline.stream.messages import Array, Body, Header, read_header, read_samples, unpack
+from rx_pipeline.wire.gnuradio import Deinterleaver
+from rx_pipeline.wire.messages import Array, Body, Header, read_header, read_samples, unpack
 
 Format = Literal["msgpack", "raw", "gr-tags"]
 Solved = tuple[Header, Estimate]

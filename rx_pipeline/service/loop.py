@@ -9,14 +9,14 @@ from pathlib import Path
 from threading import Event
 from time import monotonic, perf_counter_ns
 
-from rx_pipeline.counts import Counts
 from rx_pipeline.errors import Rejected
+from rx_pipeline.framing.counts import Counts
 from rx_pipeline.receiver import Receiver
-from rx_pipeline.stream.feeds import Format, Solved, make_feed
-from rx_pipeline.stream.messages import MOST_BYTES, Body, csi_body, layout_body
-from rx_pipeline.stream.packing import PosPacker
-from rx_pipeline.stream.sockets import Inlet, Outlet
-from rx_pipeline.stream.timing import StageTimes
+from rx_pipeline.service.feeds import Format, Solved, make_feed
+from rx_pipeline.service.timing import StageTimes
+from rx_pipeline.wire.messages import MOST_BYTES, Body, csi_body, layout_body
+from rx_pipeline.wire.packing import PosPacker
+from rx_pipeline.wire.sockets import Inlet, Outlet
 
 log = logging.getLogger(__name__)
 CHORES_S, WATCH_S, REPORT_S, SILENCE_S = 0.002, 0.05, 1.0, 2.0

@@ -11,9 +11,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.exposition import ThreadingWSGIServer
 from prometheus_client.registry import Collector
 
-from rx_pipeline.stream.addresses import listening
-from rx_pipeline.stream.service import Service
-from rx_pipeline.stream.timing import BINS_PER_OCTAVE, UPPER_EDGES_US
+from rx_pipeline.service.loop import Service
+from rx_pipeline.service.timing import BINS_PER_OCTAVE, UPPER_EDGES_US
+from rx_pipeline.wire.addresses import listening
 
 HEALTHY_S = 3.0  # since the last solved frame
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rx_pipeline.stream.messages import Array
+from rx_pipeline.wire.messages import Array
 
 BINS_PER_OCTAVE, OCTAVES = 32, 24  # from 1 µs to 17 s, 2 % apart
 UPPER_EDGES_US = 2 ** (np.arange(BINS_PER_OCTAVE * OCTAVES + 1) / BINS_PER_OCTAVE)

@@ -14,8 +14,8 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, conj, put, splat, total, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.linalg import add_scaled, clear, copy, energy, invert
-from rx_pipeline.stages.state import ABSENT, Frame
+from rx_pipeline.numerics.linalg import add_scaled, clear, copy, energy, invert
+from rx_pipeline.stages.frame import ABSENT, Frame
 
 DAMPING = 0.7  # the new message's share
 SETTLED = 0.02  # a prior that moves the message by less than this share of its variance changes nothing

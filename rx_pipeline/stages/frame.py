@@ -4,7 +4,7 @@ import numpy as np
 
 from rx_pipeline.jit.lanes import Array, Rows, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.site import Site
+from rx_pipeline.stages.setup import Site
 
 # What became of a user. All from UNEXPLAINED on are published as "degraded".
 ABSENT, OK, UNEXPLAINED, AMBIGUOUS, OUTSIDE, CLOCK = range(6)

@@ -7,10 +7,10 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, phasor, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.denoise import channel_power
-from rx_pipeline.stages.site import trace
-from rx_pipeline.stages.state import ABSENT, Frame
-from rx_pipeline.stages.track import Tracks, follow
+from rx_pipeline.stages.frame import ABSENT, Frame
+from rx_pipeline.stages.locate.denoise import channel_power
+from rx_pipeline.stages.setup import trace
+from rx_pipeline.stages.track.kalman import Tracks, follow
 
 # The table's columns. A covariance takes three: xx, xy, yy.
 POSITION, COV, SNR_DB, TIME_OFFSET, FREQUENCY_OFFSET, CHANNEL_VAR = 0, 2, 5, 6, 7, 8

@@ -6,11 +6,11 @@ import time
 import numpy as np
 
 from rx_pipeline.errors import Rejected
-from rx_pipeline.stream.messages import Body
-from rx_pipeline.stream.sockets import Inlet
-from rx_pipeline.stream.subscriber import MALFORMED, parse_channels, parse_positions, read_message
-from rx_pipeline.stream.truth import Truth
-from rx_pipeline.throttle import Throttle
+from rx_pipeline.output.throttle import Throttle
+from rx_pipeline.wire.messages import Body
+from rx_pipeline.wire.sockets import Inlet
+from rx_pipeline.wire.subscriber import MALFORMED, parse_channels, parse_positions, read_message
+from rx_pipeline.wire.truth import Truth
 
 MOST_READ_AT_ONCE = 8192
 PROFILE_POINTS = 256

@@ -9,8 +9,8 @@ from threading import Event
 
 from aiohttp import web
 
-from rx_pipeline.stream.addresses import is_loopback, listening
 from rx_pipeline.view.scene import Scene
+from rx_pipeline.wire.addresses import is_loopback, listening
 
 UPDATE_S = 0.05
 STATIC = Path(__file__).with_name("static")

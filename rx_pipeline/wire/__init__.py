@@ -1,1 +1,1 @@
-"""Messages, sockets, recordings, the service loop and the subscriber."""
+"""Messages, sockets, keys and the subscriber."""

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from rx_pipeline.errors import Rejected
-from rx_pipeline.stream.messages import Array
+from rx_pipeline.wire.messages import Array
 
 HEADER = struct.Struct("<HBQQ")  # magic, version, offset of the first item, tag count
 MAGIC, MOST_VALUES = 0x5FF0, 2**16

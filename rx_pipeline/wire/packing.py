@@ -13,7 +13,7 @@ import numpy as np
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.compile import bind, kernel
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stream.messages import Array, Header, pos_body
+from rx_pipeline.wire.messages import Array, Header, pos_body
 
 MARK = 0xC0FFFEFD << 32  # no UTF-8 text holds these bytes; the low half numbers a word
 _MARKED = re.compile(rb"\xc0\xff\xfe\xfd(....)", re.DOTALL)

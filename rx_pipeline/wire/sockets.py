@@ -11,9 +11,9 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from rx_pipeline.errors import BadInput, Failure
-from rx_pipeline.stream.addresses import RESULTS, is_loopback, port_in_use
-from rx_pipeline.stream.keys import Server, secure_client, secure_server
-from rx_pipeline.stream.messages import MOST_BYTES, VERSION, Body
+from rx_pipeline.wire.addresses import RESULTS, is_loopback, port_in_use
+from rx_pipeline.wire.keys import Server, secure_client, secure_server
+from rx_pipeline.wire.messages import MOST_BYTES, VERSION, Body
 
 log = logging.getLogger(__name__)
 WAIT_MS = 50  # a signal does not end a blocking call, so none blocks for longer

@@ -11,10 +11,10 @@ import zmq
 
 from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.fix import Fix, parse_fix
-from rx_pipeline.stream.addresses import RESULTS, SOURCE
-from rx_pipeline.stream.messages import Array, Body, unpack
-from rx_pipeline.stream.sockets import WAIT_MS, Inlet
-from rx_pipeline.throttle import Throttle
+from rx_pipeline.output.throttle import Throttle
+from rx_pipeline.wire.addresses import RESULTS, SOURCE
+from rx_pipeline.wire.messages import Array, Body, unpack
+from rx_pipeline.wire.sockets import WAIT_MS, Inlet
 
 
 class Positions(NamedTuple):

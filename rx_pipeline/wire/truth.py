@@ -4,8 +4,8 @@ import math
 from collections import deque
 
 from rx_pipeline.errors import Rejected
-from rx_pipeline.stream.sockets import Inlet
-from rx_pipeline.stream.subscriber import MALFORMED, Positions, read_message
+from rx_pipeline.wire.sockets import Inlet
+from rx_pipeline.wire.subscriber import MALFORMED, Positions, read_message
 
 MOST_KEPT = 4096
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 
-from rx_pipeline.figures import COLOURS, figure_in
-from sim_source.studies import METHODS, Study
-from sim_source.trials import Score
+from rx_pipeline.output.figures import COLOURS, figure_in
+from sim_source.studies.catalogue import METHODS, Study
+from sim_source.studies.trials import Score
 
 ROWS = [
     ("channel NMSE (dB)", "channel_nmse_db", "channel_bound_db"),

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from rx_pipeline.jit.threads import usable_cores
 from rx_pipeline.model.loading import changed
-from rx_pipeline.stream.output import csv_text, replacing
-from rx_pipeline.workers import usable_cores
-from sim_source.plots import draw
-from sim_source.studies import Point, Study
-from sim_source.trials import Score, run_trials, score
+from rx_pipeline.output.files import csv_text, replacing
+from sim_source.studies.catalogue import Point, Study
+from sim_source.studies.plots import draw
+from sim_source.studies.trials import Score, run_trials, score
 
 
 def sweep(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rx_pipeline.counts import Counts
 from rx_pipeline.estimate import Estimate
+from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.synchroniser import Synchroniser
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rx_pipeline import Estimate, Receiver
-from rx_pipeline.counts import Counts
+from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.cutter import Cutter
 from rx_pipeline.framing.synchroniser import Synchroniser
 from tests.helpers import ANYWHERE, ROOM, SEARCH, noise, simulate, site

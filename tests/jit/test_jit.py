@@ -60,7 +60,7 @@ print(twice(3 + 4j))
 """
 CALLER = """
 from rx_pipeline.jit.compile import kernel
-from rx_pipeline.stages.linalg import power
+from rx_pipeline.numerics.linalg import power
 @kernel
 def twice(number):
     return 2 * power(number)

@@ -4,7 +4,6 @@ import pytest
 from rx_pipeline.model import waveform
 from rx_pipeline.model.bound import cramer_rao
 from rx_pipeline.model.geometry import Geometry, Paths
-from rx_pipeline.model.planning import plan_site
 from tests.helpers import DATA, SEARCH, site, users
 
 
@@ -43,23 +42,3 @@ def test_all_bounds_match_finite_differences(settings):
     np.testing.assert_allclose(bounds.position_m2, cov.diagonal()[:4].reshape(2, 2).sum(1), rtol=1e-5)
     np.testing.assert_allclose(bounds.gain, cov.diagonal()[4:28].reshape(2, 12).sum(1) / 6, rtol=1e-5)
     np.testing.assert_allclose(bounds.channel, channel_var.reshape(2, -1).mean(1), rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("base", "changes", "warnings"),
-    [
-        ("scheme2", {}, []),
-        ("scheme2", {"radio.cyclic_prefix": 15}, ["cyclic-prefix margin"]),
-        ("scheme2", {"pilots.symbols": 4}, ["pilot conditioning"]),
-        ("scheme1", {"area.x_m": [-14, 8]}, ["mirror ambiguity"]),
-    ],
-)
-def test_plan_warns_of_what_is_weak_and_nothing_else(base, changes, warnings):
-    plan = plan_site(site({"radio.cyclic_prefix": 20}, changes, base=base))
-    assert [warning.split(":")[0] for warning in plan.warnings] == warnings
-
-
-def test_plan_follows_power_and_pays_for_a_free_clock():
-    plain = plan_site(site()).bound_m
-    np.testing.assert_allclose(plan_site(site({"simulation.tx_power_dbm": 28})).bound_m, plain / 10, rtol=1e-6)
-    assert np.median(plan_site(site({"receiver.clock": "free"})).bound_m / plain) > 1.2

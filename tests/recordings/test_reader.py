@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rx_pipeline import BadInput
-from rx_pipeline.stream.recording import Recording
-from rx_pipeline.stream.sigmf_meta import parse_metadata, part_type, segments
+from rx_pipeline.recordings.reader import Recording
+from rx_pipeline.recordings.sigmf_meta import parse_metadata, part_type, segments
 from tests.helpers import site
 
 SCENARIO = site()

@@ -11,8 +11,8 @@ from rx_pipeline.bench.rig import free_endpoint
 from rx_pipeline.cli.main import app as receiver_app
 from sim_source.cli import app as simulator_app
 from tests.helpers import DATA, simulate, site
+from tests.iq_messages import iq
 from tests.running import fetch, finish, heard, until
-from tests.wire import iq
 
 APPS = {"rx-pipeline": receiver_app, "sim-source": simulator_app}
 # Arguments are numbered, and what a user had to give is starred.

@@ -9,11 +9,11 @@ import pytest
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.soak import soak
 from rx_pipeline.bench.rig import free_endpoint
 from tests.helpers import simulate, site
+from tests.iq_messages import BAD_FRAMES, UNREADABLE, iq
 from tests.running import accounted, fetch, heard, until
-from tests.soak import soak
-from tests.wire import BAD_FRAMES, UNREADABLE, iq
 
 SAMPLES = simulate(site(), 1).samples[0]
 

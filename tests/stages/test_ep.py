@@ -2,7 +2,7 @@ import numpy as np
 
 from rx_pipeline.jit.lanes import from_rows, to_rows
 from rx_pipeline.stages import ep
-from rx_pipeline.stages.state import OK
+from rx_pipeline.stages.frame import OK
 from tests.helpers import noise, observed, site
 
 SPOTS_M = [[3, 1], [-2, 4], [5, -6], [0, 0]]

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rx_pipeline.errors import Rejected
-from rx_pipeline.stream.gnuradio import Deinterleaver, split_tagged
+from rx_pipeline.wire.gnuradio import Deinterleaver, split_tagged
 from tests.helpers import DATA
 
 CAPTURED = msgpack.unpackb((DATA / "gnuradio.msgpack").read_bytes())

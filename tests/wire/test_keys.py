@@ -4,9 +4,9 @@ import shutil
 import pytest
 
 from rx_pipeline import BadInput, subscribe
-from rx_pipeline.stream import sockets
-from rx_pipeline.stream.addresses import is_loopback
-from rx_pipeline.stream.keys import create_keys
+from rx_pipeline.wire import sockets
+from rx_pipeline.wire.addresses import is_loopback
+from rx_pipeline.wire.keys import create_keys
 from tests.running import finish
 
 

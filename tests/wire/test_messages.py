@@ -5,16 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rx_pipeline import Receiver
-from rx_pipeline.counts import Counts
 from rx_pipeline.errors import Rejected
-from rx_pipeline.stream.feeds import make_feed
-from rx_pipeline.stream.messages import Header, csi_body, pos_body, read_samples, unpack
-from rx_pipeline.stream.packing import PosPacker
-from rx_pipeline.stream.subscriber import parse_channels, parse_positions
-from rx_pipeline.stream.timing import StageTimes
-from rx_pipeline.throttle import Throttle
+from rx_pipeline.framing.counts import Counts
+from rx_pipeline.output.throttle import Throttle
+from rx_pipeline.service.feeds import make_feed
+from rx_pipeline.service.timing import StageTimes
+from rx_pipeline.wire.messages import Header, csi_body, pos_body, read_samples, unpack
+from rx_pipeline.wire.packing import PosPacker
+from rx_pipeline.wire.subscriber import parse_channels, parse_positions
 from tests.helpers import SEARCH, simulate, site
-from tests.wire import BAD_FRAMES, UNREADABLE, iq
+from tests.iq_messages import BAD_FRAMES, UNREADABLE, iq
 
 SCENARIO = site()
 BATCH = simulate(SCENARIO, 10)

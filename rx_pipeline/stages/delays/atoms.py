@@ -3,8 +3,8 @@
 from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import Array, Rows, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.linalg import add_scaled, clear, copy, dot, energy, invert
-from rx_pipeline.stages.site import Site
+from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, energy, invert
+from rx_pipeline.stages.setup import Site
 
 RIDGE = 1e-6  # keeps two paths with one delay from making the system singular
 

@@ -13,12 +13,12 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, splat, total, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.atoms import Atoms, fit_gains, make_atoms
+from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, energy, power
+from rx_pipeline.stages.delays.atoms import Atoms, fit_gains, make_atoms
+from rx_pipeline.stages.delays.profile import Profiler, delay_profile, make_profiler
 from rx_pipeline.stages.ep import is_heard, message_var
-from rx_pipeline.stages.linalg import add_scaled, clear, copy, dot, energy, power
-from rx_pipeline.stages.profile import Profiler, delay_profile, make_profiler
-from rx_pipeline.stages.site import Site, steer, trace
-from rx_pipeline.stages.state import ABSENT, Frame
+from rx_pipeline.stages.frame import ABSENT, Frame
+from rx_pipeline.stages.setup import Site, steer, trace
 
 LONGEST_STEP = 0.25  # samples: Newton's parabola holds only near the main lobe's top
 FUSION_DISTANCE = 0.1  # samples

@@ -5,11 +5,11 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, splat, to_rows, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.atoms import Atoms, fit_gains, make_atoms
+from rx_pipeline.numerics.linalg import copy, power
+from rx_pipeline.stages.delays.atoms import Atoms, fit_gains, make_atoms
 from rx_pipeline.stages.ep import is_heard, message_var
-from rx_pipeline.stages.linalg import copy, power
-from rx_pipeline.stages.site import Site, steer
-from rx_pipeline.stages.state import Frame
+from rx_pipeline.stages.frame import Frame
+from rx_pipeline.stages.setup import Site, steer
 
 
 class Omp(Struct):

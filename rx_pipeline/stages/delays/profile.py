@@ -5,8 +5,8 @@ import numpy as np
 from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import WIDTH, Rows, at, conj, to_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.fft import Fft, make_fft, transform
-from rx_pipeline.stages.site import Site
+from rx_pipeline.numerics.fft import Fft, make_fft, transform
+from rx_pipeline.stages.setup import Site
 
 
 class Profiler(Struct):

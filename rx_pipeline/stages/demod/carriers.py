@@ -15,9 +15,9 @@ from rx_pipeline.jit.lanes import Array, Rows, at, conj, phasor, put, to_rows, z
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.stages.demod import Demod, measure_dc, subtract_dc, symbol_start
-from rx_pipeline.stages.linalg import add_scaled, clear, combine, copy, dot, energy, invert
-from rx_pipeline.stages.state import Frame
+from rx_pipeline.numerics.linalg import add_scaled, clear, combine, copy, dot, energy, invert
+from rx_pipeline.stages.demod.demodulator import Demod, measure_dc, subtract_dc, symbol_start
+from rx_pipeline.stages.frame import Frame
 
 MOST_STEPS = 12
 TRIALS_PER_SYMBOL = 4  # of the scan for an offset beyond the reach of Gauss-Newton

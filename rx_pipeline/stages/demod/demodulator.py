@@ -13,10 +13,10 @@ from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, phasor, put, spl
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.stages.empty_delays import dc_filter, noise_probes
-from rx_pipeline.stages.fft import Fft, make_fft, transform
-from rx_pipeline.stages.linalg import dot, energy, power
-from rx_pipeline.stages.state import Frame
+from rx_pipeline.numerics.fft import Fft, make_fft, transform
+from rx_pipeline.numerics.linalg import dot, energy, power
+from rx_pipeline.stages.demod.empty_delays import dc_filter, noise_probes
+from rx_pipeline.stages.frame import Frame
 
 LEAST_NOISE_STREAMS = 4
 NOISE_FLOOR = 1e-10  # of the signal power: below this, rounding errors would pass for a misfit

@@ -15,10 +15,10 @@ from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, phasor, put, rec
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.numerics.linalg import clear, eliminate
 from rx_pipeline.stages.ep import message_var
-from rx_pipeline.stages.linalg import clear, eliminate
-from rx_pipeline.stages.site import Site
-from rx_pipeline.stages.state import Frame
+from rx_pipeline.stages.frame import Frame
+from rx_pipeline.stages.setup import Site
 
 # A *room* holds the logarithms of these: powers over the noise variance, and the tail's length in samples.
 DIRECT, BLUR, FLOOR, TAIL, REVERBERATION, DECAY, ROOM_SIZE = range(7)

@@ -13,9 +13,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import WIDTH, Array
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.stages.denoise import mark_absent
-from rx_pipeline.stages.echo_channel import Wiener, filter_channel, make_wiener
-from rx_pipeline.stages.echo_model import (
+from rx_pipeline.stages.echoes.likelihood import (
     BLUR,
     DECAY,
     DIRECT,
@@ -26,12 +24,13 @@ from rx_pipeline.stages.echo_model import (
     make_echo_model,
     weigh_hypotheses,
 )
+from rx_pipeline.stages.echoes.wiener import Wiener, filter_channel, make_wiener
 from rx_pipeline.stages.ep import is_heard, message_var
-from rx_pipeline.stages.search import Grid, Search, make_search, scan_area, take_peak
-from rx_pipeline.stages.site import Site, copy_pose, trace
-from rx_pipeline.stages.state import OK, OUTSIDE, UNEXPLAINED, Frame
-from rx_pipeline.stages.trilateration import invert_symmetric, prior_information
-from rx_pipeline.stages.verdict import (
+from rx_pipeline.stages.frame import OK, OUTSIDE, UNEXPLAINED, Frame
+from rx_pipeline.stages.locate.denoise import mark_absent
+from rx_pipeline.stages.locate.search import Grid, Search, make_search, scan_area, take_peak
+from rx_pipeline.stages.locate.trilateration import invert_symmetric, prior_information
+from rx_pipeline.stages.locate.verdict import (
     OUTSIDE_FROM,
     Candidates,
     add_candidate,
@@ -39,6 +38,7 @@ from rx_pipeline.stages.verdict import (
     outside_penalty,
     weigh_rivals,
 )
+from rx_pipeline.stages.setup import Site, copy_pose, trace
 
 # In the room's order: the priors' medians, as shares of the channel's power, and their logs' deviations.
 USUAL_SHARES = 0.6, 0.005, 0.01, 0.2, 0.005

@@ -3,11 +3,11 @@
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import WIDTH, Rows, at, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.echo_model import BLUR, DIRECT, EchoModel, fill_lags, place_paths
+from rx_pipeline.numerics.linalg import combine, dot, invert
+from rx_pipeline.stages.echoes.likelihood import BLUR, DIRECT, EchoModel, fill_lags, place_paths
 from rx_pipeline.stages.ep import message_var
-from rx_pipeline.stages.linalg import combine, dot, invert
-from rx_pipeline.stages.site import Site, steer, trace
-from rx_pipeline.stages.state import Frame
+from rx_pipeline.stages.frame import Frame
+from rx_pipeline.stages.setup import Site, steer, trace
 
 
 class Wiener(Struct):

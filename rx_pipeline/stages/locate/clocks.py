@@ -1,8 +1,8 @@
 """What the users' clocks have in common, and which of them are out of range."""
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.stages.state import ABSENT, CLOCK, OK, Frame
-from rx_pipeline.stages.verdict import widen
+from rx_pipeline.stages.frame import ABSENT, CLOCK, OK, Frame
+from rx_pipeline.stages.locate.verdict import widen
 
 DISAGREEMENT = 25.0  # squared deviations
 

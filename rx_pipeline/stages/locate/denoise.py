@@ -2,12 +2,12 @@
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Rows, at, conj, splat, total
+from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, power
 from rx_pipeline.stages.ep import message_var
-from rx_pipeline.stages.fit import Fit
-from rx_pipeline.stages.linalg import add_scaled, clear, combine, dot, energy, power
-from rx_pipeline.stages.site import Site, antenna_count, copy_pose, steer, trace
-from rx_pipeline.stages.state import ABSENT, Frame
-from rx_pipeline.stages.trilateration import Trilateration
+from rx_pipeline.stages.frame import ABSENT, Frame
+from rx_pipeline.stages.locate.fit import Fit
+from rx_pipeline.stages.locate.trilateration import Trilateration
+from rx_pipeline.stages.setup import Site, antenna_count, copy_pose, steer, trace
 
 
 @kernel

@@ -16,10 +16,10 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, conj, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.linalg import add_scaled, clear, combine, copy, dot, invert, power
-from rx_pipeline.stages.site import Site, antenna_count, steer, trace
-from rx_pipeline.stages.state import Frame, Observation
-from rx_pipeline.stages.trilateration import prior_information
+from rx_pipeline.numerics.linalg import add_scaled, clear, combine, copy, dot, invert, power
+from rx_pipeline.stages.frame import Frame, Observation
+from rx_pipeline.stages.locate.trilateration import prior_information
+from rx_pipeline.stages.setup import Site, antenna_count, steer, trace
 
 MOST_STEPS = 15
 LONGEST_STEP = 0.35  # samples

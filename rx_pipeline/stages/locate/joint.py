@@ -1,12 +1,12 @@
 """The last step where pilots correlate: one fit of all users to the least-squares channels."""
 
 from rx_pipeline.jit.compile import kernel
-from rx_pipeline.stages.denoise import adopt_fit
-from rx_pipeline.stages.fit import Fit, refine
-from rx_pipeline.stages.site import copy_pose
-from rx_pipeline.stages.state import ABSENT, AMBIGUOUS, UNEXPLAINED, Frame
-from rx_pipeline.stages.untangle import Untangler, untangle
-from rx_pipeline.stages.verdict import add_rival_spread, judge, widen
+from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS, UNEXPLAINED, Frame
+from rx_pipeline.stages.locate.denoise import adopt_fit
+from rx_pipeline.stages.locate.fit import Fit, refine
+from rx_pipeline.stages.locate.untangle import Untangler, untangle
+from rx_pipeline.stages.locate.verdict import add_rival_spread, judge, widen
+from rx_pipeline.stages.setup import copy_pose
 
 
 @kernel

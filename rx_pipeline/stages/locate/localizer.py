@@ -6,15 +6,14 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, at
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model.scenario import Settings
-from rx_pipeline.stages.denoise import adopt_delays, adopt_fit, mark_absent
+from rx_pipeline.numerics.linalg import power
 from rx_pipeline.stages.ep import is_heard, message_var
-from rx_pipeline.stages.fit import Fit, make_fit, refine
-from rx_pipeline.stages.linalg import power
-from rx_pipeline.stages.search import Grid, Search, has_rival, make_search, reflect, scan_area, take_peak
-from rx_pipeline.stages.site import Site, antenna_count, copy_pose, trace
-from rx_pipeline.stages.state import ABSENT, OK, Frame
-from rx_pipeline.stages.trilateration import Trilateration, make_trilateration, trilaterate
-from rx_pipeline.stages.verdict import (
+from rx_pipeline.stages.frame import ABSENT, OK, Frame
+from rx_pipeline.stages.locate.denoise import adopt_delays, adopt_fit, mark_absent
+from rx_pipeline.stages.locate.fit import Fit, make_fit, refine
+from rx_pipeline.stages.locate.search import Grid, Search, has_rival, make_search, reflect, scan_area, take_peak
+from rx_pipeline.stages.locate.trilateration import Trilateration, make_trilateration, trilaterate
+from rx_pipeline.stages.locate.verdict import (
     MOST_CANDIDATES,
     OUTSIDE_FROM,
     Candidates,
@@ -25,6 +24,7 @@ from rx_pipeline.stages.verdict import (
     outside_penalty,
     weigh_rivals,
 )
+from rx_pipeline.stages.setup import Site, antenna_count, copy_pose, trace
 
 STRONG_PATH = 25.0  # a gain's power over its variance: noise does not reach this
 AGREEMENT = 0.1  # samples between a delay and its prediction

@@ -8,9 +8,9 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.ambiguity import mirror_line, rival_map
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.stages.linalg import eliminate
-from rx_pipeline.stages.profile import Profiler, delay_profile, make_profiler
-from rx_pipeline.stages.site import Site, antenna_count
+from rx_pipeline.numerics.linalg import eliminate
+from rx_pipeline.stages.delays.profile import Profiler, delay_profile, make_profiler
+from rx_pipeline.stages.setup import Site, antenna_count
 
 RIDGE = 0.01  # two paths in one delay bin must not count as a basis of two
 OFFSET_STEP = 2  # profile bins from one trial time offset to the next

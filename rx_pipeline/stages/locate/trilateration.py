@@ -7,9 +7,9 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.assignment import Assignment, assign, make_assignment
-from rx_pipeline.stages.site import Site, antenna_count, copy_pose, trace
-from rx_pipeline.stages.state import ABSENT, Frame
+from rx_pipeline.numerics.assignment import Assignment, assign, make_assignment
+from rx_pipeline.stages.frame import ABSENT, Frame
+from rx_pipeline.stages.setup import Site, antenna_count, copy_pose, trace
 
 MOST_STEPS = 20
 LONGEST_STEP = 2.0  # samples

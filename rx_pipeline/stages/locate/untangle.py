@@ -9,11 +9,11 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.fit import Fit, make_fit, refine
-from rx_pipeline.stages.linalg import invert
-from rx_pipeline.stages.search import Grid, Search, make_search, scan_area, take_peak
-from rx_pipeline.stages.site import copy_pose
-from rx_pipeline.stages.state import Frame, Observation
+from rx_pipeline.numerics.linalg import invert
+from rx_pipeline.stages.frame import Frame, Observation
+from rx_pipeline.stages.locate.fit import Fit, make_fit, refine
+from rx_pipeline.stages.locate.search import Grid, Search, make_search, scan_area, take_peak
+from rx_pipeline.stages.setup import copy_pose
 
 ENTANGLED = 4.0  # pilots whose separation raises a user's noise this much can be mixed up
 PARTNERS = 2  # the users with the most similar pilots

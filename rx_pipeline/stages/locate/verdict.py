@@ -7,10 +7,10 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.denoise import channel_power, mark_absent
 from rx_pipeline.stages.ep import message_var
-from rx_pipeline.stages.site import Site, copy_pose
-from rx_pipeline.stages.state import AMBIGUOUS, OK, OUTSIDE, UNEXPLAINED, Frame
+from rx_pipeline.stages.frame import AMBIGUOUS, OK, OUTSIDE, UNEXPLAINED, Frame
+from rx_pipeline.stages.locate.denoise import channel_power, mark_absent
+from rx_pipeline.stages.setup import Site, copy_pose
 
 MOST_CANDIDATES = 32
 OUTSIDE_FROM = 8.0  # the penalty of a pose four standard deviations outside the area

@@ -5,8 +5,8 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.state import ABSENT, Frame
-from rx_pipeline.stages.verdict import squared_deviations
+from rx_pipeline.stages.frame import ABSENT, Frame
+from rx_pipeline.stages.locate.verdict import squared_deviations
 
 AGILITY_M2_S3 = 2.0  # white acceleration's density: a walker turns round in about a second
 FIRST_SPEED_M_S = 10.0  # a new track's uncertainty

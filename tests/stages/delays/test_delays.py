@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import least_squares
 
 from rx_pipeline.model import waveform
-from rx_pipeline.stages import bpvi, omp
-from rx_pipeline.stages.state import OK
+from rx_pipeline.stages.delays import bpvi, omp
+from rx_pipeline.stages.frame import OK
 from tests.helpers import observed, projection_residual, site, users
 
 ONE_USER = users(power_db=[0])

@@ -6,10 +6,10 @@ from rx_pipeline.bench.esprit import least_squares_channels
 from rx_pipeline.jit.lanes import from_rows
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.stages.demod import demodulate, make_demod
-from rx_pipeline.stages.frequency import estimate_carriers, make_carriers
-from rx_pipeline.stages.site import make_site
-from rx_pipeline.stages.state import make_frame
+from rx_pipeline.stages.demod.carriers import estimate_carriers, make_carriers
+from rx_pipeline.stages.demod.demodulator import demodulate, make_demod
+from rx_pipeline.stages.frame import make_frame
+from rx_pipeline.stages.setup import make_site
 from tests.helpers import simulate, site, users
 
 

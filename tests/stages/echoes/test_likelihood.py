@@ -3,8 +3,8 @@ import pytest
 
 from rx_pipeline.jit.lanes import from_rows
 from rx_pipeline.model import waveform
-from rx_pipeline.stages.echo_channel import filter_channel, make_wiener
-from rx_pipeline.stages.echo_model import BLUR_WIDTH, make_echo_model, weigh_hypotheses
+from rx_pipeline.stages.echoes.likelihood import BLUR_WIDTH, make_echo_model, weigh_hypotheses
+from rx_pipeline.stages.echoes.wiener import filter_channel, make_wiener
 from tests.helpers import observed, site, users
 
 NOISE_VAR = 1e-10

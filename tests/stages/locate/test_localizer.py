@@ -4,11 +4,11 @@ from scipy.optimize import least_squares
 
 from rx_pipeline.jit.compile import kernel
 from rx_pipeline.model import waveform
-from rx_pipeline.stages.clocks import share_clock
-from rx_pipeline.stages.fit import make_fit, refine
-from rx_pipeline.stages.search import make_grid, make_search, scan_area
-from rx_pipeline.stages.state import CLOCK, OK
-from rx_pipeline.stages.trilateration import make_trilateration, trilaterate
+from rx_pipeline.stages.frame import CLOCK, OK
+from rx_pipeline.stages.locate.clocks import share_clock
+from rx_pipeline.stages.locate.fit import make_fit, refine
+from rx_pipeline.stages.locate.search import make_grid, make_search, scan_area
+from rx_pipeline.stages.locate.trilateration import make_trilateration, trilaterate
 from tests.helpers import SEARCH, observed, projection_residual, site, users
 
 SPOTS_M = np.array([[3, 1], [-2, 4], [5, -6], [-7, -7]], float)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from rx_pipeline import Receiver, load_scenario
-from rx_pipeline.stages import track
-from rx_pipeline.stages.state import ABSENT, OK
+from rx_pipeline.stages.frame import ABSENT, OK
+from rx_pipeline.stages.track import kalman
 from tests.helpers import observed, simulate, site, users
 
 FIX_COV = np.array([[4e-4, 1e-4], [1e-4, 1e-4]])
@@ -12,12 +12,12 @@ FIX_COV = np.array([[4e-4, 1e-4], [1e-4, 1e-4]])
 @pytest.fixture
 def follow():
     _, frame, _ = observed(site(users(power_db=[0])), [[0, 0]], 1e-10)
-    tracks = track.make_tracks(1)
+    tracks = kalman.make_tracks(1)
 
     def step(fix_m, elapsed_s=0.01):
         frame.fixes.status[0] = ABSENT if fix_m is None else OK
         frame.fixes.pose[0, :2], frame.fixes.cov[0, :2, :2] = 0 if fix_m is None else fix_m, FIX_COV
-        track.follow(tracks, frame, elapsed_s)
+        kalman.follow(tracks, frame, elapsed_s)
         return (tracks.state[0].copy(), tracks.cov[0].copy()) if tracks.alive[0] else None
 
     return step
@@ -27,7 +27,7 @@ def test_it_is_a_kalman_filter(follow):
     random, dt = np.random.default_rng(0), 0.01
     fixes = np.outer(np.arange(50) * dt, [1, -0.5]) + random.multivariate_normal([0, 0], FIX_COV, 50)
     move = np.kron([[1, dt], [0, 1]], np.eye(2))
-    drive = track.AGILITY_M2_S3 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
+    drive = kalman.AGILITY_M2_S3 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
     state, cov = follow(fixes[0])
     for fix in fixes[1:]:
         state, cov = move @ state, move @ cov @ move.T + drive
@@ -44,9 +44,9 @@ def test_strays_absences_and_jumps(follow):
     assert follow([5, 5])[0][:2] == pytest.approx([1.00, 0], abs=1e-3)  # a stray is ignored
     assert follow(None, 0.5)[0][:2] == pytest.approx([1.50, 0], abs=1e-2)  # it coasts
     follow([1.51, 0])
-    jumped = [follow([-4, 2])[0][0] for _ in range(track.MOST_STRAYS + 1)]
+    jumped = [follow([-4, 2])[0][0] for _ in range(kalman.MOST_STRAYS + 1)]
     assert jumped[-2:] == pytest.approx([1.55, -4], abs=0.02)
-    assert follow(None, track.COAST_S + 0.1) is None
+    assert follow(None, kalman.COAST_S + 0.1) is None
 
 
 def demo_errors_m(frames):

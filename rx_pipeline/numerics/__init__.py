@@ -1,0 +1,1 @@
+"""FFT, linear algebra and assignment for use inside kernels. Nothing here knows about radios."""

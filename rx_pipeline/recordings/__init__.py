@@ -1,0 +1,1 @@
+"""Recorded samples: their formats, and their replay."""

@@ -1,0 +1,1 @@
+"""The live loop, its accounting and its metrics."""

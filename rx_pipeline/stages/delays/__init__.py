@@ -1,0 +1,1 @@
+"""Each channel's path delays and gains."""

@@ -1,0 +1,1 @@
+"""Samples to least-squares channels, the noise level and the carrier offsets."""

@@ -1,0 +1,1 @@
+"""Positions and channels in a room that reflects."""

@@ -1,0 +1,1 @@
+"""Positions from delays, refined against the channels, checked, and searched for."""

@@ -1,0 +1,1 @@
+"""Tracks, which carry a user from one frame to the next."""

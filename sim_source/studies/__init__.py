@@ -1,0 +1,1 @@
+"""Monte Carlo studies of the receiver against the bound, and their plots."""
