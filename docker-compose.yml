@@ -1,8 +1,8 @@
 # The demo. SCENARIO names another built-in scenario, or a file as the containers see it.
 x-service: &service
-  build: .
   image: rx-pipeline
-  pull_policy: build  # the name is local: never look for it in a registry
+  pull_policy: never  # the name is local: never look for it in a registry
+  depends_on: [receiver]  # which builds the image
   read_only: true
   cap_drop: [ALL]
   volumes: [cache:/cache]
@@ -11,6 +11,9 @@ x-service: &service
 services:
   receiver:
     <<: *service
+    build: .
+    pull_policy: build
+    depends_on: []
     command: >-
       rx-pipeline run --scenario ${SCENARIO:-demo} --source tcp://source:5555 --publish tcp://0.0.0.0:5556
       --metrics 9100

@@ -1,35 +1,4 @@
 # One site. For another, copy this file, and change "site-a", the scenario and the source's address.
-apiVersion: v1
-kind: ConfigMap
-metadata:
-  name: site-a
-data:
-  source: tcp://radio-a:5555
-  scenario.toml: |
-    name = "site-a"
-    user = [{ id = "u1" }, { id = "u2" }, { id = "u3" }, { id = "u4" }]
-
-    [radio]
-    carrier_hz = 28e9
-    sample_rate_hz = 100e6
-    subcarriers = 32
-    cyclic_prefix = 16
-
-    [pilots]
-    symbols = 8
-
-    [area]
-    x_m = [-8, 8]
-    y_m = [-8, 8]
-
-    [[waveguide]]
-    sink_m = [-10, -10, 3]
-    antennas_m = [[-10, -5, 3], [-10, 0, 3], [-10, 5, 3]]
-
-    [[waveguide]]
-    sink_m = [-10, 10, 3]
-    antennas_m = [[-5, 10, 3], [0, 10, 3], [5, 10, 3]]
----
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -42,6 +11,31 @@ spec:
   template:
     metadata:
       labels: { app: rx-pipeline, site: site-a }
+      annotations:  # part of the pod, so applying an edit replaces it; a ConfigMap's edit would not
+        scenario: |
+          name = "site-a"
+          user = [{ id = "u1" }, { id = "u2" }, { id = "u3" }, { id = "u4" }]
+
+          [radio]
+          carrier_hz = 28e9
+          sample_rate_hz = 100e6
+          subcarriers = 32
+          cyclic_prefix = 16
+
+          [pilots]
+          symbols = 8
+
+          [area]
+          x_m = [-8, 8]
+          y_m = [-8, 8]
+
+          [[waveguide]]
+          sink_m = [-10, -10, 3]
+          antennas_m = [[-10, -5, 3], [-10, 0, 3], [-10, 5, 3]]
+
+          [[waveguide]]
+          sink_m = [-10, 10, 3]
+          antennas_m = [[-5, 10, 3], [0, 10, 3], [5, 10, 3]]
     spec:
       automountServiceAccountToken: false
       securityContext: { runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001 }
@@ -53,18 +47,21 @@ spec:
             - sh
             - -c
             - >-
-              exec rx-pipeline run --scenario /site/scenario.toml --source "$SOURCE"
+              printenv SCENARIO > /cache/scenario.toml &&
+              exec rx-pipeline run --scenario /cache/scenario.toml --source "$SOURCE"
               --publish tcp://0.0.0.0:5556 --metrics 0.0.0.0:9100
           env:
             - name: SOURCE
+              value: tcp://radio-a:5555
+            - name: SCENARIO
               valueFrom:
-                configMapKeyRef: { name: site-a, key: source }
+                fieldRef: { fieldPath: "metadata.annotations['scenario']" }
           ports:
             - { name: results, containerPort: 5556 }
             - { name: metrics, containerPort: 9100 }
           resources:
-            requests: { cpu: 400m, memory: 300Mi }
-            limits: { memory: 1Gi }  # compiling needs more than running; a CPU limit would add stalls
+            requests: { cpu: 400m, memory: 640Mi }  # the first start compiles, which needs more than running does
+            limits: { memory: 1Gi }  # a CPU limit would add stalls
           securityContext:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
@@ -72,17 +69,17 @@ spec:
           readinessProbe:  # frames are being solved
             httpGet: { path: /health, port: 9100 }
             periodSeconds: 5
-          livenessProbe:  # the process answers; a restart would not cure a silent source
-            tcpSocket: { port: 9100 }
-            initialDelaySeconds: 20
+          startupProbe:  # ten minutes to compile
+            httpGet: { path: /alive, port: 9100 }
+            periodSeconds: 5
+            failureThreshold: 120
+          livenessProbe:  # the loop turns; a restart would not cure a silent source
+            httpGet: { path: /alive, port: 9100 }
             periodSeconds: 10
             timeoutSeconds: 5
           volumeMounts:
-            - { name: site, mountPath: /site, readOnly: true }
             - { name: cache, mountPath: /cache }
       volumes:
-        - name: site
-          configMap: { name: site-a }
         - name: cache
           emptyDir: {}
 ---

@@ -1,4 +1,4 @@
-"""Prometheus metrics and a health endpoint, from a thread that only reads the service's counts."""
+"""Prometheus metrics and health endpoints, from a thread that only reads the service's counts."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -11,11 +11,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.exposition import ThreadingWSGIServer
 from prometheus_client.registry import Collector
 
+from rx_pipeline.errors import FRAME_REASONS, MESSAGE_REASONS
 from rx_pipeline.service.loop import Service
-from rx_pipeline.service.timing import BINS_PER_OCTAVE, UPPER_EDGES_US
+from rx_pipeline.service.timing import BINS_PER_OCTAVE, TOTAL, UPPER_EDGES_US, StageTimes
 from rx_pipeline.wire.addresses import listening
 
 HEALTHY_S = 3.0  # since the last solved frame
+ALIVE_S = 10.0  # since the loop last turned
 
 
 class _Quiet(WSGIRequestHandler):
@@ -41,10 +43,15 @@ class Metrics(Collector):
     def _answer(self, request: dict[str, Any], respond: Callable[..., Any]) -> Iterable[bytes]:
         if request["PATH_INFO"] == "/metrics":
             return list(self._exposition(request, respond))
-        status, text = "404 Not Found", "try /metrics or /health"
-        if request["PATH_INFO"] == "/health":
-            solving = self.service is not None and time.monotonic() - self.service.solved_s < HEALTHY_S
-            status, text = ("200 OK", "solving") if solving else ("503 Service Unavailable", "not solving frames")
+        service, now_s = self.service, time.monotonic()
+        checks = {
+            "/health": (service and now_s - service.solved_s < HEALTHY_S, "solving", "not solving frames"),
+            "/alive": (service and now_s - service.watched_s < ALIVE_S, "running", "starting, or hung"),
+        }
+        status, text = "404 Not Found", "try /metrics, /health or /alive"
+        if request["PATH_INFO"] in checks:
+            passes, good, bad = checks[request["PATH_INFO"]]
+            status, text = ("200 OK", good) if passes else ("503 Service Unavailable", bad)
         respond(status, [("Content-Type", "text/plain")])
         return [text.encode() + b"\n"]
 
@@ -53,10 +60,13 @@ class Metrics(Collector):
             return
         counts, site = service.counts, service.scenario.name
         fates = {"solved": counts.solved, "shed": counts.shed, "lost": counts.lost}
+        # A counter that first appears at 1 has no rate, so every reason starts at 0.
+        rejected = dict.fromkeys(FRAME_REASONS, 0) | dict(counts.rejected)
+        unreadable = dict.fromkeys(MESSAGE_REASONS, 0) | dict(counts.unreadable)
         for name, meaning, label, values in [
-            ("frames", "Frames, by fate", "fate", fates | {"rejected": sum(dict(counts.rejected).values())}),
-            ("rejected_frames", "Frames that could not be solved", "reason", dict(counts.rejected)),
-            ("unreadable_messages", "Messages that name no frame", "reason", dict(counts.unreadable)),
+            ("frames", "Frames, by fate", "fate", fates | {"rejected": sum(rejected.values())}),
+            ("rejected_frames", "Frames that could not be solved", "reason", rejected),
+            ("unreadable_messages", "Messages that name no frame", "reason", unreadable),
             (
                 "events",
                 "Clipped frames and new streams",
@@ -71,10 +81,20 @@ class Metrics(Collector):
         locked = GaugeMetricFamily("rx_locked", "Whether the frame timing is known", labels=["site"])
         locked.add_metric([site], service.feed.unlocked is None)
         yield locked
+        yield from _histograms(site, service.times)
 
-        stages = HistogramMetricFamily("rx_stage_seconds", "Time for one frame", labels=["site", "stage"])
-        edges = [*(f"{edge / 1e6:.9g}" for edge in UPPER_EDGES_US[:-1:BINS_PER_OCTAVE]), "+Inf"]
-        below = service.times.histogram.cumsum(axis=1)[:, ::BINS_PER_OCTAVE]
-        for stage, row, sum_us in zip(service.times.stages, below, service.times.sum_us, strict=True):
-            stages.add_metric([site, stage], list(zip(edges, row.tolist(), strict=True)), sum_us / 1e6)
-        yield stages
+
+def _histograms(site: str, times: StageTimes) -> list[Metric]:
+    steps = HistogramMetricFamily("rx_step_seconds", "One frame's time in a stage", labels=["site", "stage"])
+    whole = HistogramMetricFamily("rx_frame_seconds", "One frame's time in all stages", labels=["site"])
+    both = HistogramMetricFamily("rx_stage_seconds", 'Both, the latter as stage="total"', labels=["site", "stage"])
+    edges = [*(f"{edge / 1e6:.9g}" for edge in UPPER_EDGES_US[:-1:BINS_PER_OCTAVE]), "+Inf"]
+    below = times.histogram.cumsum(axis=1)[:, ::BINS_PER_OCTAVE]
+    for stage, row, sum_us in zip(times.stages, below, times.sum_us, strict=True):
+        buckets = list(zip(edges, row.tolist(), strict=True))
+        both.add_metric([site, stage], buckets, sum_us / 1e6)
+        if stage == TOTAL:
+            whole.add_metric([site], buckets, sum_us / 1e6)
+        else:
+            steps.add_metric([site, stage], buckets, sum_us / 1e6)
+    return [steps, whole, both]
