@@ -3,7 +3,7 @@
 import numpy as np
 
 from sim_source.studies.trials import run_trials
-from tests.helpers import ANYWHERE, ROOM, coverage, gap_db, site
+from tests.helpers import ANYWHERE, ROOM, coverage, gap_db, scenario_with
 from tests.stages.track.test_kalman import demo_errors_m
 from tests.test_accuracy import CASES
 
@@ -26,12 +26,14 @@ def row(*cells):
 
 def main():
     for name, changes in (CASES | HARD).items():
-        ours, paper = (run_trials(site(ANYWHERE, changes, {"receiver.refine": on}), 1000) for on in (True, False))
+        ours, paper = (
+            run_trials(scenario_with(ANYWHERE, changes, {"receiver.refine": on}), 1000) for on in (True, False)
+        )
         far = [f"{np.mean((t.error_m / t.bound_m)[t.sending] > 5):.1%}" for t in (ours, paper)]
         median_cm = f"{100 * np.nanmedian(ours.error_m[ours.sending]):.2g}"
         row(name, median_cm, f"{gap_db(ours):.2f}", f"{coverage(ours):.1%}", *far)
     for name, changes in ROOMS.items():
-        trials = run_trials(site(ANYWHERE, {"area.user_height_m": 1, "receiver.echoes": True}, changes), 250)
+        trials = run_trials(scenario_with(ANYWHERE, {"area.user_height_m": 1, "receiver.echoes": True}, changes), 250)
         median_m, most_m = np.nanquantile(trials.error_m, [0.5, 0.9])
         row(
             name, f"{median_m:.2f}", f"{most_m:.2f}", f"{coverage(trials):.0%}", f"{np.mean(trials.status == 'ok'):.0%}"

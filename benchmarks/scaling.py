@@ -10,7 +10,7 @@ from rx_pipeline.jit.compile import bind, kernel
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import changed
 from rx_pipeline.stages.locate.search import make_grid, make_search, scan_area
-from tests.helpers import simulate, site, users
+from tests.helpers import scenario_with, simulate, users
 
 ROUNDS, FRAMES = 15, 6
 
@@ -30,19 +30,19 @@ def ring(guides, antennas):
 
 LARGE = {"radio.subcarriers": 1024, "radio.sample_rate_hz": 4e8, "radio.cyclic_prefix": 96}
 SITES = {
-    "Scheme 2": site(),
-    "Scheme 2, walking": site(base="demo"),
-    "320 subcarriers": site({"radio.subcarriers": 320}),
-    "20 waveguides": site(ring(20, 3)),
-    "4 users, dft": site(crowd(4)),
-    "40 users, dft": site(crowd(40)),
-    "large": site(crowd(16), ring(8, 8), LARGE),
+    "Scheme 2": scenario_with(),
+    "Scheme 2, walking": scenario_with(base="demo"),
+    "320 subcarriers": scenario_with({"radio.subcarriers": 320}),
+    "20 waveguides": scenario_with(ring(20, 3)),
+    "4 users, dft": scenario_with(crowd(4)),
+    "40 users, dft": scenario_with(crowd(40)),
+    "large": scenario_with(crowd(16), ring(8, 8), LARGE),
 }
 
 
 @kernel
 def scan_for_one_user(search, frame):
-    return scan_area(search, frame.site, frame.extrinsic.channel[0])
+    return scan_area(search, frame.setup, frame.extrinsic.channel[0])
 
 
 def timers(scenario):
@@ -54,8 +54,8 @@ def timers(scenario):
     memory_mb = tracemalloc.get_traced_memory()[0] / 2**20
     tracemalloc.stop()
     paper = Receiver(changed(scenario, {"receiver.refine": False}), threads=1, most_passes=1)
-    threaded, frame = Receiver(scenario, threads=2), ours.frame
-    scan = bind(scan_for_one_user, make_search(frame.site, make_grid(Geometry(scenario), frame.site)), frame)
+    threaded, frame = Receiver(scenario, threads=2), ours._frame
+    scan = bind(scan_for_one_user, make_search(frame.setup, make_grid(Geometry(scenario), frame.setup)), frame)
 
     def stages(receiver, cold=False):
         times_us = [(cold and receiver.reset(), receiver.process(samples).stage_us)[1] for samples in frames]

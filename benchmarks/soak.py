@@ -10,7 +10,7 @@ from pathlib import Path
 import msgpack
 import numpy as np
 
-from tests.helpers import simulate, site
+from tests.helpers import scenario_with, simulate
 from tests.iq_messages import BAD_FRAMES, UNREADABLE, iq
 from tests.running import Lab, accounted, heard
 
@@ -23,7 +23,7 @@ def resident_mb(process):
 
 
 def soak(seconds, rate_hz):
-    batch, frames = simulate(site(base="demo"), 500), round(seconds * rate_hz)
+    batch, frames = simulate(scenario_with(base="demo"), 500), round(seconds * rate_hz)
     faults = itertools.cycle([None, *(make for _, make in (UNREADABLE | BAD_FRAMES).values())])  # None skips a frame
     memory_mb, worst_m, answers = [], 0.0, 0
     with Lab() as lab:

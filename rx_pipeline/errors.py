@@ -1,5 +1,9 @@
 """The errors that a user is told about in one line."""
 
+# Why a frame is rejected, and why a message is unreadable: a piece of an unframed stream can be bad as a frame can.
+FRAME_REASONS = "dtype", "shape", "samples", "not-finite", "too-large", "all-zero", "broken"
+MESSAGE_REASONS = "parts", "msgpack", "version", "header", "tags", "order", "oversized", "dtype", "shape", "samples"
+
 
 class BadInput(ValueError):
     """A file, option or message that cannot be used. The text names the cause."""

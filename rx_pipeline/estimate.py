@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rx_pipeline.fix import NO_FIX, Fix, parse_fix
+from rx_pipeline.fix import NO_FIX, Fix, Track, parse_fix
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.stages import summary
@@ -57,16 +57,26 @@ class Estimate(NamedTuple):
 
     @property
     def noise_var(self) -> float:
-        return float(self.field("noise_var")[0])
+        return float(self.field("noise_var").mean())
 
     def field(self, name: str) -> Array:
         array: Array = np.frombuffer(self.record, self.record_type)[name][0]
         return array
 
-    def entries(self) -> list[dict[str, Any]]:
-        """The users as a `pos` message lists them."""
+    def first_byte(self, name: str) -> int:
+        """Where a field starts in the record."""
+        fields: Any = self.record_type.fields
+        _, offset = fields[name]
+        return int(offset)
+
+    def flags(self) -> bytes:
+        """All that decides which keys and words `entries` has, rather than which numbers."""
+        return self.record[: self.first_byte("table")]
+
+    def entries(self, table: list[list[Any]] | None = None) -> list[dict[str, Any]]:
+        """The users as a `pos` message lists them. Another `table` can stand in for the record's numbers."""
         entries, timed = [], self.scenario.fits_time_offset
-        columns = (self.field(name).tolist() for name in ("status", "tracked", "table"))
+        columns = self.field("status").tolist(), self.field("tracked").tolist(), table or self.field("table").tolist()
         for user, status, tracked, row in zip(self.scenario.users, *columns, strict=True):
             x, y, xx, xy, yy, snr_db, offset_s, offset_hz, _, *track = row
             if status == ABSENT:
@@ -87,13 +97,7 @@ class Estimate(NamedTuple):
                     if self.scenario.receiver.clock == "free":
                         entry["frequency_offset_hz"] = offset_hz
             if tracked:
-                entry["track"] = {
-                    "x_m": track[0],
-                    "y_m": track[1],
-                    "vx_m_s": track[2],
-                    "vy_m_s": track[3],
-                    "cov_m2": track[4:7],
-                    "velocity_cov_m2_s2": track[7:],
-                }
+                x, y, vx, vy, xx, xy, yy, *velocity_cov = track
+                entry["track"] = Track(x, y, vx, vy, [xx, xy, yy], velocity_cov)._asdict()
             entries.append(entry)
         return entries

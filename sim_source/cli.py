@@ -17,7 +17,7 @@ app = make_app("A simulated front end for pinching-antenna waveguides.")
 
 @app.command()
 def stream(
-    scenario: ScenarioOption,
+    file_or_name: ScenarioOption,
     bind: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where the receiver connects.")] = SOURCE,
     rate: Annotated[
         float | None,
@@ -33,23 +33,25 @@ def stream(
     from sim_source import streaming
     from sim_source.simulator import Simulator
 
-    site = load_scenario(scenario)
+    scenario = load_scenario(file_or_name)
     if rate is not None and not math.isfinite(rate):
         raise BadInput(f"--rate {rate} is no rate; 0 is unpaced")
-    with Outlet(bind, keys, 8 * len(site.waveguides) * site.frame_samples) as outlet:
-        streaming.stream(Simulator(site), outlet, site.radio.frame_rate_hz if rate is None else rate, frames, stop)
+    with Outlet(bind, keys, 8 * len(scenario.waveguides) * scenario.frame_samples) as outlet:
+        streaming.stream(
+            Simulator(scenario), outlet, scenario.radio.frame_rate_hz if rate is None else rate, frames, stop
+        )
 
 
 @app.command()
 def record(
-    folder: Path, scenario: ScenarioOption, frames: Annotated[int, typer.Option(min=1, help="Whole frames.")]
+    folder: Path, file_or_name: ScenarioOption, frames: Annotated[int, typer.Option(min=1, help="Whole frames.")]
 ) -> None:
     """Write a SigMF recording, its scenario, and truth.csv with the bound."""
     from rx_pipeline.model.loading import MOST_BYTES, parse_scenario, scenario_path
     from rx_pipeline.model.text import read_text
     from sim_source import recording
 
-    text = read_text(path := scenario_path(scenario), MOST_BYTES)
+    text = read_text(path := scenario_path(file_or_name), MOST_BYTES)
     with progress("record", frames) as advance:
         recording.record(parse_scenario(text, path), text, folder, frames, advance)
 
@@ -57,7 +59,9 @@ def record(
 @app.command()
 def sweep(
     names: Annotated[list[str] | None, typer.Argument(metavar="[STUDY]...", help=STUDIES, show_default="all")] = None,
-    scenario: Annotated[str | None, typer.Option(metavar="FILE|NAME", help="Sweep this one instead.")] = None,
+    file_or_name: Annotated[
+        str | None, typer.Option("--scenario", metavar="FILE|NAME", help="Sweep this one instead.")
+    ] = None,
     key: Annotated[str | None, typer.Option(help="What to vary in it, such as radio.subcarriers.")] = None,
     values: Annotated[str | None, typer.Option(help="The key's values, with commas between.")] = None,
     frames: Annotated[int, typer.Option(min=1, max=100_000, help="For each point.")] = 500,
@@ -71,10 +75,10 @@ def sweep(
     from sim_source.studies import catalogue
     from sim_source.studies import sweep as sweeping
 
-    if scenario and key and values and not names:
-        site = load_scenario(scenario)
-        chosen = {key: catalogue.vary(site.name, key, {site.name: site}, key, _parse_values(values))}
-    elif scenario or key or values:
+    if file_or_name and key and values and not names:
+        scenario = load_scenario(file_or_name)
+        chosen = {key: catalogue.vary(scenario.name, key, {scenario.name: scenario}, key, _parse_values(values))}
+    elif file_or_name or key or values:
         raise BadInput("give studies by name, or all of --scenario, --key and --values")
     else:
         known = catalogue.paper_studies()

@@ -9,7 +9,7 @@ from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import changed, load_scenario
 from rx_pipeline.stages.frame import make_frame
-from rx_pipeline.stages.setup import make_site
+from rx_pipeline.stages.setup import make_setup
 from sim_source.simulator import Batch, Simulator
 
 DATA = Path(__file__).with_name("data")
@@ -18,7 +18,7 @@ SEARCH = {"receiver.framing": "search"}
 ROOM = {"simulation.room": {"x_m": [-14, 13], "y_m": [-12, 15], "z_m": [0, 8], "reflection": 0.3}}
 
 
-def site(*changes, base="scheme2"):
+def scenario_with(*changes, base="scheme2"):
     return changed(load_scenario(base), {key: value for change in changes for key, value in change.items()})
 
 
@@ -49,13 +49,13 @@ def noise(random, *shape):
 def observed(scenario, position_m, noise_var, seed=0):
     """A frame whose least-squares channels and messages are the true channels plus white noise."""
     geometry, random = Geometry(scenario), np.random.default_rng(seed)
-    frame = make_frame(make_site(geometry, 1000), waveform.pilot_matrix(scenario))
+    frame = make_frame(make_setup(geometry, 1000), waveform.pilot_matrix(scenario))
     channel = waveform.channel(geometry, geometry.paths(np.array(position_m, float)))
     channel = (channel + np.sqrt(noise_var) * noise(random, *channel.shape)) * waveform.occupied(scenario)
     frame.extrinsic.channel[:] = frame.least_squares.channel[:] = to_rows(channel)
     frame.extrinsic.weight[:] = np.eye(len(channel)) / noise_var
     frame.least_squares.weight[:] = frame.pilot_gram / noise_var
-    frame.noise_var[0] = noise_var
+    frame.noise_var = noise_var
     frame.power[:] = np.mean(np.abs(channel[..., waveform.occupied(scenario)]) ** 2, axis=(1, 2))
     return geometry, frame, channel
 

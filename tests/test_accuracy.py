@@ -6,7 +6,7 @@ import pytest
 from rx_pipeline import BadInput
 from rx_pipeline.model import waveform
 from sim_source.studies.trials import run_trials, score
-from tests.helpers import ANYWHERE, ROOM, SEARCH, coverage, gap_db, site, users
+from tests.helpers import ANYWHERE, ROOM, SEARCH, coverage, gap_db, scenario_with, users
 
 FREE = {"receiver.clock": "free"}
 CASES = {
@@ -37,10 +37,10 @@ def assert_at_the_bound(trials):
 
 @pytest.mark.parametrize("case", CASES)
 def test_at_the_bound(case):
-    assert_at_the_bound(run_trials(site(ANYWHERE, CASES[case]), 500))
+    assert_at_the_bound(run_trials(scenario_with(ANYWHERE, CASES[case]), 500))
 
 
-def random_site(seed):
+def random_scenario(seed):
     """Two to four walls with two to five antennas each. It is drawn again until it is a valid scenario."""
     random = np.random.default_rng(seed)
     while True:
@@ -55,7 +55,7 @@ def random_site(seed):
         pilots = {"pilots.symbols": count + 4, "pilots.sequence": str(random.choice(["dft", "zadoff-chu"]))}
         area = {"area.x_m": [-half_m[0], half_m[0]], "area.y_m": [-half_m[1], half_m[1]], "area.user_height_m": 1}
         try:
-            return site(
+            return scenario_with(
                 {"waveguide": guides, "simulation.seed": seed}, sizes, pilots, area, users(power_db=[0] * count)
             )
         except BadInput:
@@ -64,25 +64,25 @@ def random_site(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_at_the_bound_on_random_sites(seed):
-    scenario = random_site(seed)
+    scenario = random_scenario(seed)
     assert_at_the_bound(run_trials(scenario, 1500 // len(scenario.users)))
 
 
 @pytest.mark.parametrize("base", ["scheme1", "scheme2", "scheme3", "scheme4", "multi-bs"])
 def test_the_papers_method_is_within_a_decibel_at_the_papers_spots(base):
-    result = score(run_trials(site({"receiver.refine": False}, base=base), 300))
+    result = score(run_trials(scenario_with({"receiver.refine": False}, base=base), 300))
     assert 20 * np.log10(result.position_rmse_m / result.position_bound_m) < 1
     assert result.channel_nmse_db - result.channel_bound_db < 1
 
 
 def test_ep_feedback_is_what_separates_badly_conditioned_pilots():
-    scenario = site(ANYWHERE, {"receiver.refine": False, "pilots.symbols": 5})
+    scenario = scenario_with(ANYWHERE, {"receiver.refine": False, "pilots.symbols": 5})
     once, settled = (score(run_trials(scenario, 200, passes)).position_median_m for passes in (1, 20))
     assert settled < 0.7 * once
 
 
 def test_the_channel_beats_least_squares_and_knows_its_error():
-    trials = run_trials(scenario := site(), 1000)
+    trials = run_trials(scenario := scenario_with(), 1000)
     pilots = waveform.pilot_matrix(scenario)
     least_squares_var = 1e-9 * np.linalg.inv(pilots @ pilots.conj().T).diagonal().real.mean()
     assert 10 * np.log10(least_squares_var / trials.channel[0].mean()) > 9.3
@@ -94,7 +94,7 @@ def test_the_channel_beats_least_squares_and_knows_its_error():
 @pytest.mark.parametrize("extra", [{}, {"simulation.silent_users": 1, "simulation.tx_power_dbm": -5}])
 def test_echoes_are_modelled(extra):
     room = ANYWHERE | ROOM | extra | {"area.user_height_m": 1, "radio.cyclic_prefix": 32, "radio.subcarriers": 64}
-    plain, modelled = (run_trials(site(room, {"receiver.echoes": echoes}), 60) for echoes in (False, True))
+    plain, modelled = (run_trials(scenario_with(room, {"receiver.echoes": echoes}), 60) for echoes in (False, True))
     assert np.array_equal(modelled.status != "absent", modelled.sending)
     assert np.nanmedian(modelled.error_m) < min(0.2, 0.8 * np.nanmedian(plain.error_m))
     assert coverage(modelled) > 0.88
@@ -102,6 +102,6 @@ def test_echoes_are_modelled(extra):
 
 
 def test_unmodelled_echoes_are_degraded_not_confidently_wrong():
-    trials = run_trials(site(ANYWHERE, ROOM, {"area.user_height_m": 1}), 60)
+    trials = run_trials(scenario_with(ANYWHERE, ROOM, {"area.user_height_m": 1}), 60)
     assert np.all(trials.status == "degraded")
     assert coverage(trials) > 0.9

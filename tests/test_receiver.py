@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from rx_pipeline import BadInput, Receiver, load_scenario
 from rx_pipeline.model import waveform
-from tests.helpers import ANYWHERE, DATA, noise, simulate, site, users
+from tests.helpers import ANYWHERE, DATA, noise, scenario_with, simulate, users
 
 FREE = {"receiver.clock": "free"}
 
@@ -28,7 +28,7 @@ def test_the_independent_noiseless_frame():
 
 
 def test_paths_rebuild_the_channel_and_snr_is_its_power_over_the_noise():
-    scenario = site({"radio.null_subcarriers": [-16, -15, -14]})
+    scenario = scenario_with({"radio.null_subcarriers": [-16, -15, -14]})
     estimate = solve(scenario, 1)[1][0]
     paths = estimate.gain[..., None] * waveform.steering(scenario, estimate.delay_s * 1e8)
     np.testing.assert_allclose(paths.reshape(4, 2, 3, 32).sum(axis=2), estimate.channel, atol=1e-9)
@@ -39,7 +39,7 @@ def test_paths_rebuild_the_channel_and_snr_is_its_power_over_the_noise():
 @pytest.mark.parametrize("scale", [1e-20, 1e4, 1e25])
 @pytest.mark.parametrize("settings", [{}, FREE, {"receiver.echoes": True}], ids=["plain", "free", "echoes"])
 def test_the_samples_scale_changes_nothing(scale, settings):
-    batch, estimates = solve(scenario := site(ANYWHERE, settings), 5)
+    batch, estimates = solve(scenario := scenario_with(ANYWHERE, settings), 5)
     receiver = Receiver(scenario)
     for samples, estimate in zip(batch.samples, estimates, strict=True):
         np.testing.assert_allclose(receiver.process(samples * scale).position_m, estimate.position_m, atol=1e-4)
@@ -52,7 +52,7 @@ def test_history_does_not_change_a_fix():
 
 
 def test_threads_change_nothing():
-    scenario = site(ANYWHERE, users(power_db=[0] * 7), {"pilots.sequence": "dft"})
+    scenario = scenario_with(ANYWHERE, users(power_db=[0] * 7), {"pilots.sequence": "dft"})
     one, three = Receiver(scenario, threads=1), Receiver(scenario, threads=3)
     for samples in simulate(scenario, 20).samples:
         assert one.process(samples).record == three.process(samples).record
@@ -60,7 +60,7 @@ def test_threads_change_nothing():
 
 @pytest.mark.parametrize("settings", [{}, {"pilots.symbols": 4}, FREE, {"receiver.echoes": True}])
 def test_noise_alone_is_absent(settings):
-    receiver, random = Receiver(scenario := site(settings)), np.random.default_rng(0)
+    receiver, random = Receiver(scenario := scenario_with(settings)), np.random.default_rng(0)
     for _ in range(200):
         estimate = receiver.process(noise(random, 2, scenario.pilot_samples))
         assert {fix[1:6] for fix in estimate.users} == {("absent", None, None, None, None)}
@@ -71,12 +71,14 @@ def test_a_user_outside_is_never_ok_at_a_wrong_place():
     spots_m = np.random.default_rng(0).uniform(-16, 16, (400, 2))
     spots_m = spots_m[np.abs(spots_m).max(axis=1) > 8.5][:200]
     for group in spots_m.reshape(-1, 4, 2):
-        estimate = solve(site(users(position_m=group.tolist()), {"radio.cyclic_prefix": 24}), 1)[1][0]
+        estimate = solve(scenario_with(users(position_m=group.tolist()), {"radio.cyclic_prefix": 24}), 1)[1][0]
         assert "ok" not in [fix.status for fix in estimate.users]
 
 
 def test_a_mirror_image_inside_the_area_is_ambiguous_and_covered():
-    batch, estimates = solve(site(users(position_m=[[-7, 1], [3, 0]]), {"area.x_m": [-14, 8]}, base="scheme1"), 20)
+    batch, estimates = solve(
+        scenario_with(users(position_m=[[-7, 1], [3, 0]]), {"area.x_m": [-14, 8]}, base="scheme1"), 20
+    )
     for estimate in estimates:
         assert [(fix.status, fix.reason) for fix in estimate.users] == [("degraded", "ambiguous"), ("ok", None)]
         assert abs(estimate.position_m[0, 0] - batch.position_m[0, 0, 0]) < 2 * np.sqrt(estimate.cov_m2[0, 0])
@@ -84,7 +86,9 @@ def test_a_mirror_image_inside_the_area_is_ambiguous_and_covered():
 
 def test_free_clocks_are_published():
     offsets_s, offsets_hz = [8e-9, -6e-9, 0, 2e-8], [30e3, -20e3, 0, 55e3]
-    scenario = site(FREE, users(time_offset_s=offsets_s, frequency_offset_hz=offsets_hz), {"radio.cyclic_prefix": 20})
+    scenario = scenario_with(
+        FREE, users(time_offset_s=offsets_s, frequency_offset_hz=offsets_hz), {"radio.cyclic_prefix": 20}
+    )
     found = np.array([[fix[7:9] for fix in estimate.users] for estimate in solve(scenario, 100)[1]])
     np.testing.assert_allclose(found[..., 0].mean(axis=0), offsets_s, atol=5e-11)
     np.testing.assert_allclose(found[..., 1].mean(axis=0), offsets_hz, atol=500)
@@ -99,7 +103,7 @@ def test_free_clocks_are_published():
     ],
 )
 def test_a_clock_out_of_range_is_reported(beyond):
-    batch, estimates = solve(site(FREE, users(position_m=[[3, 1], [-4, 4], [0, 0], [5, -3]], **beyond)), 30)
+    batch, estimates = solve(scenario_with(FREE, users(position_m=[[3, 1], [-4, 4], [0, 0], [5, -3]], **beyond)), 30)
     for estimate, true_m in zip(estimates, batch.position_m, strict=True):
         assert estimate.users[1].status == "degraded"
         trusted = [fix.status == "ok" for fix in estimate.users]
@@ -119,7 +123,7 @@ def test_a_clock_out_of_range_is_reported(beyond):
     ],
 )
 def test_bad_samples_are_named_and_harm_nothing(samples, cause):
-    batch, estimates = solve(scenario := site(), 1)
+    batch, estimates = solve(scenario := scenario_with(), 1)
     receiver = Receiver(scenario)
     with pytest.raises(BadInput, match=cause):
         receiver.process(samples)
@@ -137,7 +141,7 @@ SETTINGS = [
 
 @given(st.sampled_from(SETTINGS), st.integers(0, 2**32), st.integers(-44, 29), st.sampled_from(range(5)))
 def test_any_finite_frame_gives_finite_numbers_and_the_next_is_right(settings, seed, exponent, kind):
-    scenario, random = site(settings), np.random.default_rng(seed)
+    scenario, random = scenario_with(settings), np.random.default_rng(seed)
     good, time = simulate(scenario, 1), np.arange(scenario.pilot_samples)
     odd = [
         np.ones((2, len(time))),

@@ -158,7 +158,8 @@ def _capacity(scenario: Scenario, path: Path, guess_hz: float, seconds: int) -> 
                 held_hz = rate_hz
             else:
                 failed_hz = rate_hz
+        memory_mb = rig.await_stats()["peak_memory_mb"]
         return {
             "lossless_rate_hz": round(held_hz),
-            "peak_memory_mb": round(rig.await_stats()["peak_memory_mb"]),
+            "peak_memory_mb": memory_mb and round(memory_mb),
         }

@@ -19,7 +19,7 @@ def print_report(summary: Body) -> None:
             print(f"  {stage:22}" + "".join(f"{value:10.1f}" for value in times_us.values()))
     ours, bare = summary["receiver"], summary["relay"]
     print(f"\nhighest rate without loss  {summary['lossless_rate_hz']} frames a second")
-    print(f"receiver's peak memory     {summary['peak_memory_mb']} MB\n")
+    print(f"receiver's peak memory     {summary['peak_memory_mb'] or 'unknown'} MB\n")
     for name, left, right in [
         ("latency_ratio", f"receiver {ours['latency_us']:.0f} us", f"relay {bare['latency_us']:.0f} us"),
         ("rate_ratio", f"receiver {ours['frames_per_s']:.0f} a second", f"relay {bare['frames_per_s']:.0f}"),

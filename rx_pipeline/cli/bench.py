@@ -10,7 +10,7 @@ from rx_pipeline.cli.common import ScenarioOption
 
 
 def bench(
-    scenario: ScenarioOption = "scheme2",
+    file_or_name: ScenarioOption = "scheme2",
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object instead of tables.")] = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the times' distributions.")] = None,
     seconds: Annotated[
@@ -26,7 +26,7 @@ def bench(
         from rx_pipeline.output.figures import check_plot_path
 
         check_plot_path(plot)
-    results = measure(load_scenario(scenario), seconds)
+    results = measure(load_scenario(file_or_name), seconds)
     if as_json:
         print(json.dumps(results.summary))
     else:

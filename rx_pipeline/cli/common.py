@@ -1,5 +1,6 @@
 """What all commands share: errors as one line, exit codes, signals, progress and common options."""
 
+import errno
 import gc
 import logging
 import os
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
     from rx_pipeline.receiver import Receiver
 
 log = logging.getLogger(__name__)
-ScenarioOption = Annotated[str, typer.Option(metavar="FILE|NAME", help="A scenario file, or a built-in one's name.")]
+ScenarioOption = Annotated[
+    str, typer.Option("--scenario", metavar="FILE|NAME", help="A scenario file, or a built-in one's name.")
+]
 KeysOption = Annotated[
     Path | None,
     typer.Option(metavar="FOLDER", help="This party's folder from `rx-pipeline keys`: turns CURVE on."),
@@ -80,7 +83,9 @@ def quiet_broken_pipe() -> Iterator[None]:
     try:
         yield
         sys.stdout.flush()
-    except BrokenPipeError:
+    except OSError as error:
+        if not (isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL)):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

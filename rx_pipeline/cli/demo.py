@@ -21,7 +21,7 @@ DRAIN_S = 0.5  # after the source has ended
 
 def demo(
     frames: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
-    scenario: ScenarioOption = "demo",
+    file_or_name: ScenarioOption = "demo",
 ) -> None:
     """Run a simulated source, a receiver and the live page, and show the positions."""
     stop = stop_on_signal()
@@ -29,17 +29,17 @@ def demo(
     from rx_pipeline.service.processes import Child
     from rx_pipeline.wire.sockets import Inlet
 
-    load_scenario(scenario)
+    load_scenario(file_or_name)
     with quiet_broken_pipe(), ExitStack() as stack:
         results = stack.enter_context(Inlet(RESULTS, [b"pos", b"stats"], None, "receiver"))
         truth = stack.enter_context(Inlet(SOURCE, [b"truth"], None, "source"))
-        receiver = stack.enter_context(Child("rx_pipeline", "run", "--scenario", scenario))
+        receiver = stack.enter_context(Child("rx_pipeline", "run", "--scenario", file_or_name))
         stack.enter_context(Child("rx_pipeline", "view"))  # the demo goes on if this cannot
         while not stop.is_set() and results.receive()[:1] != [b"stats"]:
             receiver.check()
         if not stop.is_set():
             limit = ["--frames", str(frames)] if frames else []
-            source = stack.enter_context(Child("sim_source", "stream", "--scenario", scenario, *limit))
+            source = stack.enter_context(Child("sim_source", "stream", "--scenario", file_or_name, *limit))
             print(f"The live map is at http://{PAGE}; Ctrl-C stops the demo.", flush=True)
             _watch(results, truth, source, receiver, stop)
 

@@ -80,12 +80,13 @@ def _line(frame: Positions, errors_m: Errors) -> str:
 
 def _table(frame: Positions, errors_m: Errors, heard_s: float) -> Group:
     table = Table("user", "status")
-    for heading in "x (m)", "y (m)", "σ (cm)", "SNR (dB)", *["error (cm)"] * bool(errors_m):
+    for heading in "x (m)", "y (m)", "σ (cm)", "SNR (dB)", *(["error (cm)"] if errors_m else []):
         table.add_column(heading, justify="right", min_width=7)
     for fix in frame.users:
         cells = []
         if fix.cov_m2:
-            spread_cm = 100 * math.sqrt(fix.cov_m2[0] + fix.cov_m2[2])
+            xx, _, yy = fix.cov_m2
+            spread_cm = 100 * math.sqrt(xx + yy)
             cells = [f"{fix.x_m:.3f}", f"{fix.y_m:.3f}", f"{spread_cm:.1f}", f"{fix.snr_db:.1f}"]
             cells += [f"{100 * errors_m[fix.id]:.1f}"] if fix.id in errors_m else []
         table.add_row(Text(printable(fix.id)), Text(_status(fix), COLOURS.get(fix.status, "")), *cells)

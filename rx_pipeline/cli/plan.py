@@ -16,7 +16,7 @@ TEXT_CELLS = 12  # along each axis
 
 
 def plan(
-    scenario: ScenarioOption,
+    file_or_name: ScenarioOption,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the map.")] = None,
 ) -> None:
     """Map the bound on the position error over the area, and warn of a site's weak points."""
@@ -25,14 +25,14 @@ def plan(
     from rx_pipeline.commissioning.planning import plan_site
     from rx_pipeline.model.loading import load_scenario
 
-    site = load_scenario(scenario)
-    if not np.isfinite(site.simulation.noise_dbm):
-        raise BadInput(f"{scenario}: simulation.noise_dbm: without noise the bound is zero; give the radio's noise")
-    result = plan_site(site)
+    scenario = load_scenario(file_or_name)
+    if not np.isfinite(scenario.simulation.noise_dbm):
+        raise BadInput(f"{file_or_name}: simulation.noise_dbm: without noise the bound is zero; give the radio's noise")
+    result = plan_site(scenario)
     if plot:
-        _draw(plot, site, result)
-    levels = f"{site.simulation.tx_power_dbm:g} dBm, noise {site.simulation.noise_dbm:g} dBm"
-    print(f"{printable(site.name)}: Cramér-Rao bound for one user, in cm, at {levels}; each cell's worst\n")
+        _draw(plot, scenario, result)
+    levels = f"{scenario.simulation.tx_power_dbm:g} dBm, noise {scenario.simulation.noise_dbm:g} dBm"
+    print(f"{printable(scenario.name)}: Cramér-Rao bound for one user, in cm, at {levels}; each cell's worst\n")
     step = len(result.bound_m) // TEXT_CELLS
     worst_cm = 100 * result.bound_m.reshape(TEXT_CELLS, step, TEXT_CELLS, step).max(axis=(1, 3))
     centre_m = result.cell_m.reshape(TEXT_CELLS, step, TEXT_CELLS, step, 2).mean(axis=(1, 3))
@@ -51,7 +51,7 @@ def plan(
         print(f"warning: {warning}")
 
 
-def _draw(path: Path, site: "Scenario", result: "Plan") -> None:
+def _draw(path: Path, scenario: "Scenario", result: "Plan") -> None:
     import numpy as np
 
     from rx_pipeline.output.figures import figure_in
@@ -60,10 +60,10 @@ def _draw(path: Path, site: "Scenario", result: "Plan") -> None:
         axes = figure.subplots()
         mesh = axes.pcolormesh(*np.moveaxis(result.cell_m, -1, 0), 100 * result.bound_m, norm="log")
         figure.colorbar(mesh, label="bound on the position error (cm)")
-        for guide in site.waveguides:
+        for guide in scenario.waveguides:
             x, y, _ = np.transpose([guide.sink_m, *guide.antennas_m])
             axes.plot(x, y, color="grey", zorder=1)
             marks = axes.plot(x[:1], y[:1], "ks") + axes.plot(x[1:], y[1:], "^", color="#D55E00")
         figure.legend(marks, ["sink", "antenna"], loc="outside lower center", ncols=2)
         axes.use_sticky_edges = False
-        axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", title=printable(site.name))
+        axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", title=printable(scenario.name))

@@ -19,7 +19,7 @@ RecordingArgument = Annotated[
 
 def replay(
     paths: RecordingArgument,
-    scenario: ScenarioOption,
+    file_or_name: ScenarioOption,
     out: Annotated[Path | None, typer.Option(metavar="FILE.jsonl", help="Instead of standard output.")] = None,
     csi: Annotated[Path | None, typer.Option(metavar="FILE.npy", help="Also write the channels.")] = None,
 ) -> None:
@@ -32,23 +32,23 @@ def replay(
     from rx_pipeline.recordings.reader import Recording
     from rx_pipeline.wire.messages import Header, pos_body, unsolved_body
 
-    site = load_scenario(scenario)
-    shape = len(site.users), len(site.waveguides), site.radio.subcarriers
+    scenario = load_scenario(file_or_name)
+    shape = len(scenario.users), len(scenario.waveguides), scenario.radio.subcarriers
     with quiet_broken_pipe(), ExitStack() as files:
-        recording = Recording(paths, site, files)
-        taken = [path.resolve() for path in (*recording.paths, scenario_path(scenario))]
+        recording = Recording(paths, scenario, files)
+        taken = [path.resolve() for path in (*recording.paths, scenario_path(file_or_name))]
         for path in filter(None, (out, csi)):
             if path.resolve() in taken:
                 raise BadInput(f"{path} is already an input or an output; choose another name")
             taken.append(path.resolve())
         lines = files.enter_context(replacing(out, "w")) if out else sys.stdout
         channels = GrowingArray(files.enter_context(replacing(csi, "wb")), shape) if csi else None
-        receiver = build_receiver(site)
+        receiver = build_receiver(scenario)
         advance = files.enter_context(progress("replay", recording.samples))
         for seq, t_ns, result in frames.replay(recording, receiver, advance):
             header = Header(paths[0].stem, seq, t_ns)
             if isinstance(result, Rejected):
-                body, channel = unsolved_body(header, site, result.reason), np.zeros(shape, np.complex64)
+                body, channel = unsolved_body(header, scenario, result.reason), np.zeros(shape, np.complex64)
             else:
                 body, channel = pos_body(header, result), result.channel
             with quiet_broken_pipe() if csi else nullcontext():  # the channels are wanted even if the lines are not

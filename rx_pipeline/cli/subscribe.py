@@ -94,7 +94,7 @@ def _write_csv(messages: Iterator[Body | None]) -> None:
             row += fix.id, fix.status, fix.reason, fix.x_m, fix.y_m
             row += fix.cov_m2 if fix.cov_m2 else (None,) * 3
             row += fix.snr_db, fix.time_offset_s, fix.frequency_offset_hz
-            row += fix.track[:4] if fix.track else (None,) * 4
+            row += (fix.track.x_m, fix.track.y_m, fix.track.vx_m_s, fix.track.vy_m_s) if fix.track else (None,) * 4
             writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in row)
         sys.stdout.flush()
 

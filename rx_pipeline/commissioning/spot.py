@@ -27,7 +27,7 @@ class Calibrator:
         self._scenario = scenario = geometry.scenario
         self._occupied = waveform.occupied(scenario)
         atoms = waveform.steering(scenario, geometry.delay_samples(position_m)) * self._occupied
-        self._bases = [np.linalg.qr(atoms[antennas].T)[0].T.conj() for antennas in geometry.antennas_by_guide()]
+        self._bases = [np.linalg.qr(atoms[antennas].T).Q.T.conj() for antennas in geometry.antennas_by_guide()]
         self._frames: list[Array] = []
 
     def add(self, channel: Array) -> None:

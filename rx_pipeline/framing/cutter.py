@@ -39,7 +39,7 @@ class Cutter:
                 return None
             lost = max(1, -(-run.first // self._period) - self._seq)
             self._seq += lost
-            self._counts.lost += lost * self._started
+            self._counts.lost += lost if self._started else 0
         (samples, t_ns), seq = self.queue.window(self.next_start, self._length), self._seq
         self._seq, self._started = seq + 1, True
         try:
@@ -51,7 +51,7 @@ class Cutter:
         """Skips the oldest frames, so that no more than `most_frames` wait."""
         if (skipped := (self.queue.end - self.next_start) // self._period - most_frames) > 0:
             never_came = self.queue.missing(self.next_start, self.next_start + skipped * self._period) // self._period
-            self._counts.lost += never_came * self._started
+            self._counts.lost += never_came if self._started else 0
             self._counts.shed += skipped - never_came
             self._seq += skipped
             self.queue.drop_before(self.next_start)

@@ -25,7 +25,7 @@ class Detector:
         body = np.fft.ifft(np.fft.ifftshift(waveform.cover(scenario)))
         symbol = body.take(np.arange(-radio.cyclic_prefix, radio.subcarriers), mode="wrap")
         self._symbol = symbol / np.linalg.norm(symbol)
-        self._pilots = np.linalg.qr(pilots.T)[0].conj()  # orthonormal, so the users' energies add up
+        self._pilots = np.linalg.qr(pilots.T).Q.conj()  # orthonormal, so the users' energies add up
         shortest, longest = Geometry(scenario).delay_range_samples()
         self._earliest = math.floor(shortest)
         self._spread = math.ceil(longest) - self._earliest + 1

@@ -1,6 +1,7 @@
 """A stream's samples as they arrived, by their number in the stream."""
 
 from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,50 +17,68 @@ class Run(NamedTuple):
     closed: bool  # whether no more will join
 
 
+class Window(NamedTuple):
+    samples: Array
+    t_ns: int  # the time stamp that came with the last of them
+
+
+class _Piece(NamedTuple):
+    first: int
+    end: int
+    samples: Array
+    t_ns: int
+
+
+@dataclass
+class _Span:
+    first: int
+    end: int
+
+
 class SampleQueue:
     """Copies nothing until a window is asked for, so skipping samples costs almost nothing."""
 
     def __init__(self) -> None:
         self.end = 0  # one past the last sample
         self.finished = False
-        self._pieces: deque[tuple[int, Array, int]] = deque()
-        self._runs: deque[list[int]] = deque()
+        self._pieces: deque[_Piece] = deque()
+        self._runs: deque[_Span] = deque()
 
     def push(self, position: int, samples: Array, t_ns: int) -> None:
         """Adds (waveguides, samples) at `position`, which is `end` unless samples were lost."""
-        if not samples.shape[1]:
+        if samples.size == 0:
             return
         if position != self.end or not self._runs:
-            self._runs.append([position, position])
-        self.end = self._runs[-1][1] = position + samples.shape[1]
-        self._pieces.append((position, samples, t_ns))
+            self._runs.append(_Span(position, position))
+        self.end = self._runs[-1].end = position + samples.shape[1]
+        self._pieces.append(_Piece(position, self.end, samples, t_ns))
 
     def drop_before(self, position: int) -> None:
-        while self._pieces and self._pieces[0][0] + self._pieces[0][1].shape[1] <= position:
+        while self._pieces and self._pieces[0].end <= position:
             self._pieces.popleft()
-        while len(self._runs) > 1 and self._runs[0][1] <= position:
+        while len(self._runs) > 1 and self._runs[0].end <= position:
             self._runs.popleft()
         if self._runs:
-            self._runs[0][0] = max(self._runs[0][0], position)
+            self._runs[0].first = max(self._runs[0].first, position)
 
     def run_at(self, position: int) -> Run:
         """The run that holds this sample, or else the next one, or else the last."""
-        for first, end in self._runs:
-            if end > position or end == self.end:
-                return Run(first, end, self.finished or end < self.end)
+        for run in self._runs:
+            if run.end > position or run.end == self.end:
+                return Run(run.first, run.end, self.finished or run.end < self.end)
         return Run(position, position, self.finished)
 
     def missing(self, first: int, end: int) -> int:
         """How many of these samples never came."""
-        return end - first - sum(max(0, min(run[1], end) - max(run[0], first)) for run in self._runs)
+        return end - first - sum(max(0, min(run.end, end) - max(run.first, first)) for run in self._runs)
 
-    def window(self, start: int, length: int) -> tuple[Array, int]:
-        """Samples of one run, and the time stamp that came with the last of them."""
+    def window(self, start: int, length: int) -> Window:
+        """Samples of one run."""
         parts, t_ns = [], 0
-        for position, samples, stamp_ns in self._pieces:
+        for position, end, samples, stamp_ns in self._pieces:
             if position >= start + length:
                 break
-            if position + samples.shape[1] > start:
+            if end > start:
                 parts.append(samples[:, max(start - position, 0) : start + length - position])
                 t_ns = stamp_ns
-        return (parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)), t_ns
+        return Window(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1), t_ns)

@@ -16,8 +16,7 @@ from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.cutter import Outcome
 from rx_pipeline.framing.detector import Detector
 from rx_pipeline.framing.queue import Run, SampleQueue
-from rx_pipeline.receiver import Receiver
-from rx_pipeline.stages.frame import ABSENT, CLOCK, OK
+from rx_pipeline.receiver import Reading, Receiver
 
 EARLY_SAMPLES = 2  # a frame that lacks no more than this of its first prefix counts as whole
 LEAST_NOISE_JUMP = 1.4
@@ -27,14 +26,14 @@ STEERING = 0.5  # the share of a timing error that is corrected at once
 CLOCK_ERROR, TIMING_ERROR = 50e-6, 0.5  # what the period's estimate expects: relative, and in samples
 
 
-class Reading(NamedTuple):
-    """How well a start fits."""
+class Trial(NamedTuple):
+    reading: Reading
+    start: float  # where the fixes say that the frame began
 
-    good: int  # users whose paths explain their channels
-    snr: float
-    present: int
-    noise_var: float
-    offset: float  # samples by which the frame began later
+
+class Anchor(NamedTuple):
+    seq: int
+    start: float
 
 
 class Synchroniser:
@@ -44,14 +43,14 @@ class Synchroniser:
         self.unlocked: str | None = "no frame has been found yet"  # why, or None while locked
         self._receiver, self._counts = receiver, counts
         self._nominal, self._length = scenario.frame_samples, scenario.pilot_samples
-        self._reach = receiver.frame.site.offset_range
+        self._reach = receiver.offset_range
         self._detector = Detector(scenario, self._reach)
         # What is out of step shows as noise. Its estimate does not vary this much by chance.
-        self._noise_jump = max(receiver.frame.site.limits.noise_ratio, LEAST_NOISE_JUMP)
+        self._noise_jump = max(receiver.chance_noise_ratio, LEAST_NOISE_JUMP)
         self._period = float(self._nominal)
         self._search_from = 0
         self._seq, self._start = 0, 0.0  # of the next frame
-        self._anchor: tuple[int, float] | None = None  # the same at the last lock
+        self._anchor: Anchor | None = None  # the same at the last lock
         self._confirmed = False  # whether a search has just vouched for `_start`
         self._last: Reading | None = None
         self._broken = self._silent = self._began_ns = self._t_ns = 0
@@ -93,21 +92,21 @@ class Synchroniser:
         if length < self._length:
             self._search_from = max(begin, run.end)
             return run.end < self.queue.end
-        best: tuple[Reading, float] | None = None
-        for start in self._detector.starts(self.queue.window(begin, length)[0]):
+        best: Trial | None = None
+        for start in self._detector.starts(self.queue.window(begin, length).samples):
             trial = self._try(begin + start, run)
-            if trial and (best is None or self._fits_better(trial[0], best[0])):
+            if trial and (best is None or self._fits_better(trial.reading, best.reading)):
                 best = trial
-                if trial[0].good == trial[0].present:
+                if trial.reading.good == trial.reading.present:
                     break
         if best is None:
             self._search_from += self._nominal
             self.unlocked = "no frame in the samples; check the signal and the scenario's radio and pilots"
         else:
-            self._lock(best[1], begin)
+            self._lock(best.start, begin)
         return True
 
-    def _try(self, start: int, run: Run) -> tuple[Reading, float] | None:
+    def _try(self, start: int, run: Run) -> Trial | None:
         """Solves a frame at a proposed start, and again where the fixes say that it began."""
         for _ in range(3):
             start = max(run.first, min(start, run.end - self._length))
@@ -119,7 +118,7 @@ class Synchroniser:
             if abs(reading.offset) < 1:
                 break
             start = round(found)
-        return (reading, found) if reading.present else None
+        return Trial(reading, found) if reading.present > 0 else None
 
     def _lock(self, start: float, begin: int) -> None:
         early = min(EARLY_SAMPLES, self._reach)  # more than the reach, and `_follow` would refuse it
@@ -131,7 +130,7 @@ class Synchroniser:
             missed = max(0, round((start - self._start) / self._period))
             self._seq, self._counts.lost = self._seq + missed, self._counts.lost + missed
         if not self._anchor or abs(start - self._start) > self._reach / 2:
-            self._anchor = self._seq, start
+            self._anchor = Anchor(self._seq, start)
         self._start, self._confirmed, self.unlocked = start, True, None
 
     def _follow(self) -> Outcome | bool:
@@ -154,27 +153,18 @@ class Synchroniser:
             self._broken += 1
             self._unlock("a frame was broken; samples were probably lost", start + self._nominal // 2)
             return self._advance(Rejected("broken", "samples seem to be missing from it"), 0)
-        self._silent = 0 if reading.present else self._silent + 1
+        self._silent = 0 if reading.present > 0 else self._silent + 1
         if not (confirmed or self._is_trusted(reading) or 0 < self._silent <= MOST_SILENT):
             return self._unlock("the users are not where a frame was expected", start - self._nominal // 2)
         self._last, self._broken = reading, 0
         estimate = self._receiver.conclude(start / self._receiver.scenario.radio.sample_rate_hz)
         elapsed_us = (perf_counter_ns() - self._began_ns) / 1000
         estimate.stage_us["framing"] = elapsed_us - sum(estimate.stage_us.values())
-        return self._advance(estimate, start + reading.offset - self._start if reading.good else 0)
+        return self._advance(estimate, start + reading.offset - self._start if reading.good > 0 else 0)
 
     def _read(self, start: int) -> Reading:
         samples, self._t_ns = self.queue.window(start, self._length)
-        self._receiver.solve(samples)
-        frame = self._receiver.frame
-        users = list(zip(frame.fixes.status.tolist(), frame.fixes.pose[:, 2].tolist(), strict=True))
-        heard = [offset for status, offset in users if status != ABSENT]
-        good = [offset for status, offset in users if status == OK]
-        # A clock out of range steers only if no other does: then it is the start that is wrong.
-        steering = good or [offset for status, offset in users if status == CLOCK] or [0.0]
-        noise_var = frame.noise_var.item()
-        snr = sum(frame.power.tolist()) / noise_var
-        return Reading(len(good), snr, len(heard), noise_var, sum(steering) / len(steering))
+        return self._receiver.try_frame(samples)
 
     def _fits_better(self, reading: Reading, other: Reading) -> bool:
         """Noise comes first: enough of it makes any fix look good."""
@@ -204,9 +194,9 @@ class Synchroniser:
     def _advance(self, result: Estimate | Rejected, late: float) -> Outcome:
         """Moves on to the next frame, given that this one came `late` by so many samples."""
         self._start += STEERING * late
-        if self._anchor and late:  # the period since the lock, shrunk towards the nominal one at first
-            frames = self._seq - self._anchor[0]
-            drift = self._start - self._anchor[1] - frames * self._nominal
+        if self._anchor and late != 0:  # the period since the lock, shrunk towards the nominal one at first
+            frames = self._seq - self._anchor.seq
+            drift = self._start - self._anchor.start - frames * self._nominal
             doubt = (TIMING_ERROR / (CLOCK_ERROR * self._nominal)) ** 2
             self._period = self._nominal + drift * frames / (frames**2 + doubt)
         self._seq, self._start = self._seq + 1, self._start + self._period

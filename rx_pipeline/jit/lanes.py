@@ -23,6 +23,7 @@ from numpy.typing import ArrayLike, NDArray
 WIDTH = 8
 BLOCK = np.dtype([("real", np.float64, WIDTH), ("imag", np.float64, WIDTH)])
 Array: TypeAlias = NDArray[Any]
+Block: TypeAlias = Any  # exists only inside kernels
 Rows: TypeAlias = NDArray[Any]  # of BLOCK
 
 
@@ -166,6 +167,12 @@ def total(context: Any, builder: Any, block: Any) -> Any:
 def reciprocal(context: Any, builder: Any, block: Any) -> Any:
     """`reciprocal(block)`: one over the real parts."""
     return _join(builder, builder.fdiv(_constant(1), builder.extract_value(block, 0)), _constant(0))
+
+
+@_instruction(types.complex128, block_type, types.int64)
+def in_lane(context: Any, builder: Any, block: Any, lane: Any) -> Any:
+    """`in_lane(block, lane)`: one number of a block."""
+    return _join(builder, *(builder.extract_element(part, lane) for part in cgutils.unpack_tuple(builder, block, 2)))
 
 
 @_instruction(block_type, block_type, types.int64, types.complex128)

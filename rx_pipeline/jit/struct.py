@@ -2,11 +2,12 @@
 
 numba unpacks a named tuple of arrays at every call, which would cost more than the kernels do.
 A `Struct` writes its arrays' addresses and shapes down once. Python and the kernels then share
-the arrays' contents; the fields themselves never change.
+the arrays' contents. The fields themselves never change, but for numbers declared as `variable`.
 """
 
 import dataclasses
-from typing import Any, dataclass_transform
+import hashlib
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, dataclass_transform
 
 import numba
 import numpy as np
@@ -14,21 +15,37 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    unbox,
+)
 
 from rx_pipeline.jit.lanes import BLOCK, block_type
 
 _WORD = ir.IntType(64)
+Number = TypeVar("Number", bool, int, float)
+
+
+class _Field(NamedTuple):
+    first_word: int
+    kind: Any
+    varies: bool
 
 
 class _StructType(types.Type):  # type: ignore[misc]
-    def __init__(self, name: str, layout: dict[str, tuple[int, Any]]) -> None:
-        self.layout = layout  # field: (first word, type)
-        super().__init__(name)
+    def __init__(self, name: str, layout: dict[str, _Field]) -> None:
+        self.layout = layout
+        super().__init__(f"{name}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:12]}")  # the cache goes by name
 
-    @property
-    def key(self) -> Any:
-        return self.name, tuple(self.layout.items())
+
+def variable(start: Number) -> Number:
+    """Declares a number that kernels, and Python, may assign to."""
+    return dataclasses.field(default_factory=lambda: start, metadata={"varies": True})
 
 
 def _describe(value: Any) -> tuple[Any, list[int]]:
@@ -42,29 +59,48 @@ def _describe(value: Any) -> tuple[Any, list[int]]:
         return types.Array(element, value.ndim, "C"), [value.ctypes.data, *value.shape]
     if isinstance(value, float):
         return types.float64, [int(np.float64(value).view(np.int64))]
-    return types.int64, [int(value)]
+    return types.boolean if isinstance(value, bool) else types.int64, [int(value)]
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform()
 class Struct:
-    """Subclasses are frozen dataclasses of arrays, rows, numbers and other structs."""
+    """Subclasses are dataclasses of arrays, rows, numbers and other structs."""
 
     _numba_type_: Any
     _address: int
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        dataclasses.dataclass(eq=False)(cls)
 
     def __post_init__(self) -> None:
         layout, words = {}, list[int]()
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
-            kind, described = _describe(float(value) if field.type is float else value)
-            layout[field.name] = len(words), kind
+            kind, described = _describe(field.type(value) if field.type in (float, bool) else value)
+            layout[field.name] = _Field(len(words), kind, "varies" in field.metadata)
             words += described
-        memory = np.array(words, np.int64)
+        memory, cells = np.array(words, np.int64), {}
+        for name, (first_word, kind, varies) in layout.items():
+            if varies:
+                cells[name] = memory[first_word : first_word + 1].view(str(kind))[:1]
+                del vars(self)[name]
         kind = _StructType(type(self).__name__, layout)
-        vars(self).update(_memory=memory, _address=memory.ctypes.data, _numba_type_=kind)
+        vars(self).update(_memory=memory, _cells=cells, _address=memory.ctypes.data, _numba_type_=kind)
+
+    if not TYPE_CHECKING:  # or any misspelt field would pass
+
+        def __getattr__(self, name):
+            if name not in vars(self).get("_cells", ()):
+                raise AttributeError(name)
+            return self._cells[name].item()
+
+        def __setattr__(self, name, value):
+            if "_cells" not in vars(self):
+                vars(self)[name] = value
+            elif name in self._cells:
+                self._cells[name][...] = value
+            else:
+                raise dataclasses.FrozenInstanceError(f"{name} is no variable")
 
 
 register_model(_StructType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _WORD))
@@ -74,17 +110,34 @@ class _Fields(AttributeTemplate):  # type: ignore[misc]
     key = _StructType
 
     def generic_resolve(self, struct: _StructType, name: str) -> Any:
-        return struct.layout[name][1] if name in struct.layout else None
+        return struct.layout[name].kind if name in struct.layout else None
+
+
+def _pointer(builder: Any, address: Any, word: int) -> Any:
+    return builder.gep(builder.inttoptr(address, _WORD.as_pointer()), [_WORD(word)])
+
+
+def _store_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+    (struct, given), (address, value) = signature.args, values
+    first, kind, varies = struct.layout[name]
+    if not varies:
+        raise TypeError(f"{name} is no variable")
+    value = context.cast(builder, value, given, kind)
+    word = builder.zext(value, _WORD) if kind == types.boolean else builder.bitcast(value, _WORD)
+    builder.store(word, _pointer(builder, address, first))
 
 
 def _load_field(context: Any, builder: Any, struct: _StructType, address: Any, name: str) -> Any:
-    first, kind = struct.layout[name]
+    first, kind, varies = struct.layout[name]
 
     def word(offset: int) -> Any:
-        value = builder.load(builder.gep(builder.inttoptr(address, _WORD.as_pointer()), [_WORD(first + offset)]))
-        value.set_metadata("invariant.load", builder.module.add_metadata([]))  # lets LLVM hoist it from loops
+        value = builder.load(_pointer(builder, address, first + offset))
+        if not varies:
+            value.set_metadata("invariant.load", builder.module.add_metadata([]))  # lets LLVM hoist it from loops
         return value
 
+    if kind == types.boolean:
+        return builder.trunc(word(0), context.get_value_type(kind))
     if not isinstance(kind, types.Array):
         return builder.bitcast(word(0), context.get_value_type(kind))
     array = context.make_array(kind)(context, builder)
@@ -111,4 +164,5 @@ def _unbox(struct: _StructType, instance: Any, unboxing: Any) -> Any:
 
 infer_getattr(_Fields)
 lower_getattr_generic(_StructType)(_load_field)
+lower_setattr_generic(_StructType)(_store_field)
 unbox(_StructType)(_unbox)

@@ -1,5 +1,7 @@
 """Where two places far apart give the same delays."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -8,20 +10,25 @@ from rx_pipeline.model.geometry import Array, Geometry
 SAME_DELAYS = 0.7  # root mean square, in cells: a rival's nearest cell centre can be this far off
 
 
-def mirror_line(geometry: Geometry) -> Array | None:
-    """(normal x, normal y, distance from the origin) if the antennas, seen from above, lie on one line."""
+class Line(NamedTuple):
+    normal: Array
+    distance_m: float  # from the origin
+
+
+def mirror_line(geometry: Geometry) -> Line | None:
+    """The line that all antennas lie on, seen from above, if there is one."""
     plan_m = geometry.antenna_m[:, :2]
     middle_m = plan_m.mean(axis=0)
-    normal = np.linalg.svd(plan_m - middle_m, full_matrices=False)[2][1]
+    _, normal = np.linalg.svd(plan_m - middle_m, full_matrices=False).Vh
     on_line = np.abs((plan_m - middle_m) @ normal).max() * geometry.samples_per_m < 0.05
-    return np.append(normal, middle_m @ normal) if on_line else None
+    return Line(normal.copy(), middle_m @ normal) if on_line else None
 
 
 def mirrored_inside(geometry: Geometry, position_m: Array) -> Array:
     """Whether each position's mirror image lies in the area."""
     if (line := mirror_line(geometry)) is None:
         return np.zeros(position_m.shape[:-1], bool)
-    image_m = position_m - 2 * (position_m @ line[:2] - line[2])[..., None] * line[:2]
+    image_m = position_m - 2 * (position_m @ line.normal - line.distance_m)[..., None] * line.normal
     return np.asarray(((image_m >= geometry.area_m[0]) & (image_m <= geometry.area_m[1])).all(axis=-1))
 
 

@@ -18,7 +18,8 @@ class Assignment(Struct):
 
 
 def make_assignment(size: int) -> Assignment:
-    row_of, came_from, visited = np.zeros((3, size + 1), np.int64)
+    row_of, came_from = np.zeros((2, size + 1), np.int64)
+    visited = np.zeros(size + 1, np.bool_)
     row_price, column_price, slack = np.zeros((3, size + 1))
     return Assignment(np.zeros((size, size)), row_of, row_price, column_price, slack, came_from, visited)
 
@@ -31,7 +32,7 @@ def assign(work: Assignment, size: int) -> None:
     for row in range(size):
         work.row_of[size] = row
         for index in range(size + 1):
-            work.slack[index], work.visited[index], work.came_from[index] = np.inf, 0, size
+            work.slack[index], work.visited[index], work.came_from[index] = np.inf, False, size
         column = size
         while work.row_of[column] >= 0:
             column = _nearest_column(work, size, column)
@@ -43,7 +44,7 @@ def assign(work: Assignment, size: int) -> None:
 @inline
 def _nearest_column(work: Assignment, size: int, column: int) -> int:
     """One step of Dijkstra's search from `column`, with the prices moved to keep reduced costs positive."""
-    work.visited[column] = 1
+    work.visited[column] = True
     row, nearest = work.row_of[column], -1
     for other in range(size):
         if not work.visited[other]:

@@ -9,9 +9,11 @@ from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import WIDTH, Array, Rows, splat, zero_rows
 from rx_pipeline.jit.struct import Struct
 
+INPUT = 0  # the row of `Fft.data` that a transform starts from
+
 
 class Fft(Struct):
-    data: Rows  # (2, length) blocks: the input is data[0]
+    data: Rows  # (2, length) blocks: each pass reads one row and writes the other
     radices: Array
     twiddle: Array
 
@@ -29,7 +31,7 @@ def make_fft(length: int) -> Fft:
 @kernel
 def transform(fft: Fft) -> int:
     """Stockham's self-sorting FFT, unscaled. Returns which row of `data` holds the result."""
-    length, stride, side = len(fft.twiddle), 1, 0
+    length, stride, side = len(fft.twiddle), 1, INPUT
     for radix in fft.radices:
         source, target, apart = fft.data[side], fft.data[1 - side], length // radix
         for start in range(0, apart, stride):

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rx_pipeline.errors import BadInput, printable
-from rx_pipeline.wire.messages import Array
 
 
 @contextmanager
@@ -46,7 +46,7 @@ class GrowingArray:
         self._file, self._item_shape, self._count = file, item_shape, 0
         self.finish()
 
-    def append(self, item: Array) -> None:
+    def append(self, item: NDArray[Any]) -> None:
         self._file.write(item.tobytes())
         self._count += 1
 

@@ -43,7 +43,7 @@ def replay(recording: Recording, receiver: Receiver, advance: Callable[[int], No
             why = f"no whole frame of {scenario.pilot_samples} samples in its {recording.samples}"
         raise BadInput(f"{recording.paths[0]}: {why}")
     left = framer.queue.end - framer.next_start
-    if left > receiver.frame.site.offset_range and not framer.unlocked:
+    if left > receiver.offset_range and not framer.unlocked:
         log.warning("the last frame is cut off after %d of %d samples, and left out", left, scenario.pilot_samples)
     troubles = {"lost": counts.lost, "rejected": counts.rejected.total(), "clipped": counts.clipped}
     log.info("solved %d frames%s", counts.solved, "".join(f", {n} {name}" for name, n in troubles.items() if n))

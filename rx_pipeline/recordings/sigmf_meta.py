@@ -23,7 +23,7 @@ class Global(BaseModel):
     dataset: str | None = Field(None, alias="core:dataset")
     trailing_bytes: Count = Field(0, alias="core:trailing_bytes")
     sha512: str | None = Field(None, alias="core:sha512")
-    metadata_only: bool = Field(False, alias="core:metadata_only")
+    metadata_only: bool = Field(default=False, alias="core:metadata_only")
 
 
 class Capture(BaseModel):

@@ -51,7 +51,8 @@ class Numbering:
         return missed
 
     def note_bad(self, header: Header) -> None:
-        self._bad_since += header.stream == self._stream and header.seq > self._last
+        if header.stream == self._stream and header.seq > self._last:
+            self._bad_since += 1
 
 
 class FramedFeed:
@@ -89,7 +90,8 @@ class FramedFeed:
             counts.streams += 1
         else:
             counts.lost += missed
-        counts.shed += len(self._waiting) == self._waiting.maxlen
+        if len(self._waiting) == self._waiting.maxlen:
+            counts.shed += 1
         self._waiting.append((header, samples, counts.streams))
 
     def next(self) -> Solved | None:
@@ -111,7 +113,7 @@ class UnframedFeed:
     def __init__(self, receiver: Receiver, counts: Counts, most_frames: int, wire_format: Format) -> None:
         self._receiver, self._counts, self._most_frames = receiver, counts, most_frames
         self._guides, self._numbering = len(receiver.scenario.waveguides), Numbering()
-        self._items = None if wire_format == "msgpack" else Deinterleaver(self._guides, wire_format == "gr-tags")
+        self._items = None if wire_format == "msgpack" else Deinterleaver(self._guides, tagged=wire_format == "gr-tags")
         self._stream: str | None = None
         self._framer = self._make_framer()
 
@@ -123,7 +125,8 @@ class UnframedFeed:
         if self._items:
             self._add_items(self._items, parts)
         elif message := _read_iq(parts):
-            header, samples = message[0], read_samples(message[1], self._guides)
+            header, body = message
+            samples = read_samples(body, self._guides)
             if (missed := self._numbering.missed_before(header)) is None:
                 self._restart(header.stream)
             # The lost messages' length is a guess. It only numbers the frames: they are searched for again.

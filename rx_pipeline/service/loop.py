@@ -3,9 +3,6 @@
 import gc
 import logging
 import math
-import resource
-import sys
-from pathlib import Path
 from threading import Event
 from time import monotonic, perf_counter_ns
 
@@ -13,6 +10,7 @@ from rx_pipeline.errors import Rejected
 from rx_pipeline.framing.counts import Counts
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.service.feeds import Format, Solved, make_feed
+from rx_pipeline.service.memory import peak_memory_mb
 from rx_pipeline.service.timing import StageTimes
 from rx_pipeline.wire.messages import MOST_BYTES, Body, csi_body, layout_body
 from rx_pipeline.wire.packing import PosPacker
@@ -24,16 +22,18 @@ MOST_READ_AT_ONCE = 4096  # messages; even a flood leaves time to solve and to r
 
 
 class Service:
-    def __init__(self, receiver: Receiver, inlet: Inlet, outlet: Outlet, wire_format: Format, backlog: int) -> None:
+    def __init__(
+        self, receiver: Receiver, packer: PosPacker, inlet: Inlet, outlet: Outlet, wire_format: Format, backlog: int
+    ) -> None:
         self.scenario, self._inlet, self._outlet = receiver.scenario, inlet, outlet
         self.counts = Counts()
         self.feed = make_feed(receiver, self.counts, backlog, wire_format)
         searching = self.scenario.receiver.framing == "search"
-        self.times = StageTimes(["decode", "publish", *receiver.stages, *["framing"] * searching])
+        self.times = StageTimes(["decode", "publish", *receiver.stages, *(["framing"] if searching else [])])
         self.solved_s = -math.inf  # when a frame last was
-        self._packer = PosPacker()
-        self._heard_s = self._watched_s = self._reported_s = monotonic()
-        self._watched_solved = self._reported_solved = self._decode_ns = 0
+        self._packer = packer
+        self.watched_s = self._heard_s = self._reported_s = monotonic()  # the first shows that the loop turns
+        self.watched_solved = self._reported_solved = self._decode_ns = 0
         self._publish_us = 0.0
         self._heard = self._silent = False
 
@@ -78,13 +78,13 @@ class Service:
             self._decode(parts)
         if self._outlet.read_subscriptions():
             self._outlet.send(b"layout", layout_body(self.scenario))
-        if (now_s := monotonic()) - self._watched_s > WATCH_S:
+        if (now_s := monotonic()) - self.watched_s > WATCH_S:
             self._watch(now_s)
 
     def _watch(self, now_s: float) -> None:
         self._heard_s = now_s if self._heard else self._heard_s
-        self.solved_s = now_s if self.counts.solved > self._watched_solved else self.solved_s
-        self._watched_s, self._watched_solved, self._heard = now_s, self.counts.solved, False
+        self.solved_s = now_s if self.counts.solved > self.watched_solved else self.solved_s
+        self.watched_s, self.watched_solved, self._heard = now_s, self.counts.solved, False
         if self._inlet.mend():
             why = f"it broke the connection, as one over {MOST_BYTES >> 20} MB does"
             self.counts.discard(Rejected("oversized", why))
@@ -116,11 +116,5 @@ class Service:
             "source_silent": self._silent,
             "locked": unlocked is None,
             "unlocked_reason": unlocked,
-            "peak_memory_mb": _peak_memory_mb(),
+            "peak_memory_mb": peak_memory_mb(),
         }
-
-
-def _peak_memory_mb() -> float:
-    if sys.platform == "linux":  # there, getrusage includes the parent's peak
-        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

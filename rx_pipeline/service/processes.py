@@ -1,10 +1,10 @@
-"""This project's commands as child processes that never outlive their parent."""
+"""This project's commands as child processes that end with their parent."""
 
 import ctypes
 import signal
 import subprocess
 import sys
-from typing import Self
+from typing import Any, Self
 
 from rx_pipeline.errors import BadInput, Failure
 
@@ -12,17 +12,26 @@ GRACE_S = 1.5
 _PR_SET_PDEATHSIG = 1
 
 
+def _own_group() -> dict[str, Any]:
+    """Options with which Ctrl-C reaches the parent alone, which stops its children in order."""
+    options: dict[str, Any] = {"process_group": 0}
+    if sys.platform == "win32":
+        options = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    elif sys.platform == "linux":  # only here can a child be told to end after its parent is killed
+        prctl = ctypes.CDLL(None).prctl
+        options["preexec_fn"] = lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+    return options
+
+
 class Child:
     def __init__(self, package: str, *arguments: str, quiet: bool = False) -> None:
         self._name = f"{package.replace('_', '-')} {arguments[0]}"
-        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", package, *arguments],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL if quiet else None,
-            preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)) if prctl else None,  # after a kill -9 too
-            process_group=0,  # Ctrl-C reaches the parent alone, which stops its children in order
+            **_own_group(),
         )
 
     def __enter__(self) -> Self:

@@ -10,11 +10,12 @@ from rx_pipeline.wire.messages import Array
 BINS_PER_OCTAVE, OCTAVES = 32, 24  # from 1 µs to 17 s, 2 % apart
 UPPER_EDGES_US = 2 ** (np.arange(BINS_PER_OCTAVE * OCTAVES + 1) / BINS_PER_OCTAVE)
 BATCH_FRAMES = 256
+TOTAL = "total"
 
 
 class StageTimes:
     def __init__(self, stages: Iterable[str]) -> None:
-        self.stages = [*stages, "total"]
+        self.stages = [*stages, TOTAL]
         self.histogram = np.zeros((len(self.stages), len(UPPER_EDGES_US)), np.int64)
         self.sum_us = np.zeros(len(self.stages))
         self._reported = self.histogram.copy()

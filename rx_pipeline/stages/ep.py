@@ -15,7 +15,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, conj, put, splat, total, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import add_scaled, clear, copy, energy, invert
-from rx_pipeline.stages.frame import ABSENT, Frame
+from rx_pipeline.stages.frame import ABSENT, Frame, message_var
 
 DAMPING = 0.7  # the new message's share
 SETTLED = 0.02  # a prior that moves the message by less than this share of its variance changes nothing
@@ -23,22 +23,22 @@ COUPLING = 1.01  # pilots whose separation raises the noise less than this count
 
 
 class Ep(Struct):
-    coupled: int
+    coupled: bool
     prior: Rows  # (users, guides, subcarriers)
     prior_var: Array
     precision: Rows  # W
-    message: Rows  # scratch (subcarriers,)
+    message: Rows  # (subcarriers,): one new message, before it is damped
 
 
 def make_ep(frame: Frame) -> Ep:
-    users, site = len(frame.power), frame.site
+    users, setup = len(frame.power), frame.setup
     noise_gain = (frame.pilot_gram.diagonal() * frame.pilot_cov.diagonal()).real
     return Ep(
         coupled=noise_gain.max() > COUPLING,
-        prior=zero_rows(users, site.guides, site.subcarriers),
+        prior=zero_rows(users, setup.guides, setup.subcarriers),
         prior_var=np.zeros(users),
         precision=zero_rows(users, users),
-        message=zero_rows(site.subcarriers),
+        message=zero_rows(setup.subcarriers),
     )
 
 
@@ -47,20 +47,20 @@ def first_message(ep: Ep, frame: Frame) -> None:
     """Starts from priors of mean zero and the data's power."""
     seen = frame.least_squares.channel
     for user in range(len(seen)):
-        noise_var = frame.noise_var[0] * frame.pilot_cov[user, user].real
+        noise_var = frame.noise_var * frame.pilot_cov[user, user].real
         if ep.coupled:
             # Where noise hides a user, its power is still uncertain by the noise energy's spread.
-            hidden = 2 * noise_var / np.sqrt(frame.site.guides * frame.site.used)
+            hidden = 2 * noise_var / np.sqrt(frame.setup.guides * frame.setup.used)
             ep.prior_var[user] = max(_mean_power(frame, seen[user]) - noise_var, hidden)
-            for guide in range(frame.site.guides):
+            for guide in range(frame.setup.guides):
                 clear(ep.prior[user, guide])
         else:  # W is diagonal, so the message is the least-squares channel whatever the prior
-            for guide in range(frame.site.guides):
+            for guide in range(frame.setup.guides):
                 copy(frame.extrinsic.channel[user, guide], seen[user, guide])
             frame.extrinsic.weight[user, user] = 1 / noise_var
             frame.power[user] = _mean_power(frame, seen[user])
     if ep.coupled:
-        _send_messages(ep, frame, 1.0)
+        _send_messages(ep, frame, first=True)
 
 
 @kernel
@@ -68,19 +68,7 @@ def next_message(ep: Ep, frame: Frame) -> bool:
     """Feeds the denoised channels back. Returns whether the message changed enough for another pass."""
     for user in range(len(ep.prior)):
         _update_prior(ep, frame, user)
-    return _send_messages(ep, frame, np.float64(DAMPING)) > SETTLED
-
-
-@inline
-def is_heard(frame: Frame, user: int) -> bool:
-    """Whether the user's message holds more than noise usually does."""
-    site = frame.site
-    return bool(frame.power[user] * site.guides * site.used > site.limits.empty * message_var(frame, user))
-
-
-@inline
-def message_var(frame: Frame, user: int) -> float:
-    return float(1 / frame.extrinsic.weight[user, user].real)
+    return _send_messages(ep, frame, first=False) > SETTLED
 
 
 @inline
@@ -88,31 +76,32 @@ def _mean_power(frame: Frame, channels: Rows) -> float:
     summed = 0.0
     for guide in range(len(channels)):
         summed += energy(channels[guide])
-    return summed / (len(channels) * frame.site.used)
+    return summed / (len(channels) * frame.setup.used)
 
 
 @inline
 def _update_prior(ep: Ep, frame: Frame, user: int) -> None:
-    fixes, site = frame.fixes, frame.site
+    fixes, setup = frame.fixes, frame.setup
     share = fixes.channel_var[user] / message_var(frame, user)
     if fixes.status[user] == ABSENT:  # it may yet hide under the message's noise
-        share = max(share, site.limits.presence / (site.guides * site.used))
+        share = max(share, setup.limits.presence / (setup.guides * setup.used))
     if share >= 1:  # the extrinsic precision would be negative: keep the old prior
         return
     ep.prior_var[user] = share * message_var(frame, user) / (1 - share)
-    for guide in range(site.guides):
+    for guide in range(setup.guides):
         denoised, message = fixes.channel[user, guide], frame.extrinsic.channel[user, guide]
         for b in range(len(message)):
-            ep.prior[user, guide, b] = (denoised[b] * site.occupied[b] - message[b] * share) * (1 / (1 - share))
+            ep.prior[user, guide, b] = (denoised[b] * setup.occupied[b] - message[b] * share) * (1 / (1 - share))
 
 
 @kernel
-def _send_messages(ep: Ep, frame: Frame, damping: float) -> float:
-    """Returns the largest squared change of a user's message, over its variance."""
-    users, site, extrinsic = len(ep.prior), frame.site, frame.extrinsic
+def _send_messages(ep: Ep, frame: Frame, first: bool) -> float:
+    """Returns the largest squared change of a user's message, over its variance. The `first` is not damped."""
+    damping = 1.0 if first else DAMPING
+    users, setup, extrinsic = len(ep.prior), frame.setup, frame.extrinsic
     for user in range(users):
         for other in range(users):
-            put(ep.precision[user], other, frame.pilot_cov[user, other] * frame.noise_var[0])
+            put(ep.precision[user], other, frame.pilot_cov[user, other] * frame.noise_var)
         put(ep.precision[user], user, at(ep.precision[user], user) + ep.prior_var[user])
     invert(ep.precision, users)
     largest = 0.0
@@ -121,24 +110,24 @@ def _send_messages(ep: Ep, frame: Frame, damping: float) -> float:
         # No message can beat the matched filter; this also catches cancellation at very high SNR.
         variance = max(own - ep.prior_var[user], 1 / frame.least_squares.weight[user, user].real)
         moved = 0.0
-        for guide in range(site.guides):
-            _extrinsic_mean(ep, frame, user, guide, own, damping < 1)  # the first priors have no mean
+        for guide in range(setup.guides):
+            _extrinsic_mean(ep, frame, user, guide, own, priors_have_means=not first)
             moved += _blend(extrinsic.channel[user, guide], ep.message, damping)
-        if damping < 1:
+        if not first:
             variance = damping * variance + (1 - damping) * message_var(frame, user)
         extrinsic.weight[user, user] = 1 / variance
         frame.power[user] = _mean_power(frame, extrinsic.channel[user])
-        largest = max(largest, moved / (site.guides * site.used * variance))
+        largest = max(largest, moved / (setup.guides * setup.used * variance))
     return largest
 
 
 @inline
-def _extrinsic_mean(ep: Ep, frame: Frame, user: int, guide: int, own: float, informed: bool) -> None:
+def _extrinsic_mean(ep: Ep, frame: Frame, user: int, guide: int, own: float, priors_have_means: bool) -> None:
     copy(ep.message, ep.prior[user, guide])
     for other in range(len(ep.prior)):
         factor = at(ep.precision[user], other) * own
         add_scaled(ep.message, frame.least_squares.channel[other, guide], factor)
-        if informed:
+        if priors_have_means:
             add_scaled(ep.message, ep.prior[other, guide], -factor)
 
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, zero_rows
-from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.setup import Site
+from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.numerics.linalg import clear, energy
+from rx_pipeline.stages.setup import POSE_SIZE, YY, Setup
 
 # What became of a user. All from UNEXPLAINED on are published as "degraded".
 ABSENT, OK, UNEXPLAINED, AMBIGUOUS, OUTSIDE, CLOCK = range(6)
@@ -30,9 +32,9 @@ class Fixes(Struct):
     """The estimate for each user. It outlives the frame as the place where the next search starts."""
 
     status: Array
-    pose: Array  # (users, 3)
-    cov: Array  # (users, 3, 3)
-    rival_spread: Array  # (users, 3): the part of `cov` that is due to other possible places; xx, xy, yy
+    pose: Array  # (users, POSE_SIZE)
+    cov: Array  # (users, POSE_SIZE, POSE_SIZE)
+    rival_spread: Array  # (users, 3): the part of `cov` that is due to other possible places; XX, XY, YY
     gain: Array  # (users, antennas), at the centre of the band
     channel: Rows  # (users, guides, subcarriers), null subcarriers included
     channel_var: Array
@@ -40,8 +42,7 @@ class Fixes(Struct):
 
 
 class Frame(Struct):
-    site: Site
-    noise_var: Array  # (1,)
+    setup: Setup
     frequency: Array  # (users,): carrier offsets in radians a sample
     pilot_gram: Array  # (users, users): X* Xᵀ
     pilot_cov: Array  # its inverse
@@ -50,21 +51,21 @@ class Frame(Struct):
     power: Array  # (users,): mean power of the extrinsic channel
     lines: Lines
     fixes: Fixes
+    noise_var: float = variable(1.0)
 
 
-def make_frame(site: Site, pilots: Array) -> Frame:
-    users, antennas = len(pilots), len(site.guide_delay)
+def make_frame(setup: Setup, pilots: Array) -> Frame:
+    users, antennas = len(pilots), setup.antennas
     gram = pilots.conj() @ pilots.T
 
     def channels() -> Rows:
-        return zero_rows(users, site.guides, site.subcarriers)
+        return zero_rows(users, setup.guides, setup.subcarriers)
 
     def per_path(kind: type) -> Array:
         return np.zeros((users, antennas), kind)
 
     return Frame(
-        site=site,
-        noise_var=np.ones(1),
+        setup=setup,
         frequency=np.zeros(users),
         pilot_gram=gram,
         pilot_cov=np.linalg.inv(gram),
@@ -74,12 +75,43 @@ def make_frame(site: Site, pilots: Array) -> Frame:
         lines=Lines(per_path(float), per_path(float), per_path(complex), per_path(float)),
         fixes=Fixes(
             status=np.full(users, ABSENT, np.int64),
-            pose=np.zeros((users, 3)),
-            cov=np.zeros((users, 3, 3)),
-            rival_spread=np.zeros((users, 3)),
+            pose=np.zeros((users, POSE_SIZE)),
+            cov=np.zeros((users, POSE_SIZE, POSE_SIZE)),
+            rival_spread=np.zeros((users, YY + 1)),
             gain=per_path(complex),
             channel=channels(),
             channel_var=np.zeros(users),
             misfit=np.zeros(users),
         ),
     )
+
+
+@inline
+def message_var(frame: Frame, user: int) -> float:
+    return float(1 / frame.extrinsic.weight[user, user].real)
+
+
+@inline
+def is_heard(frame: Frame, user: int) -> bool:
+    """Whether the user's message holds more than noise usually does."""
+    setup = frame.setup
+    return bool(frame.power[user] * setup.guides * setup.used > setup.limits.empty * message_var(frame, user))
+
+
+@inline
+def channel_power(frame: Frame, user: int) -> float:
+    """The mean over waveguides and subcarriers."""
+    summed = 0.0
+    for guide in range(frame.setup.guides):
+        summed += energy(frame.fixes.channel[user, guide])
+    return summed / (frame.setup.guides * frame.setup.subcarriers)
+
+
+@kernel
+def mark_absent(frame: Frame, user: int) -> None:
+    fixes = frame.fixes
+    fixes.status[user], fixes.channel_var[user] = ABSENT, 0
+    for guide in range(frame.setup.guides):
+        clear(fixes.channel[user, guide])
+    for antenna in range(fixes.gain.shape[1]):
+        fixes.gain[user, antenna] = 0

@@ -11,6 +11,12 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 
+# A *pose* is a user's x and y in metres and its time offset in samples. A point has a height instead.
+X, Y, TIME, POSE_SIZE = range(4)
+Z = 2
+XX, XY, YY = range(3)  # the entries of a covariance in the plane
+LEAST, MOST = range(2)
+
 FALSE_ALARM = 1e-5  # chance that noise alone fails a residual check, or passes for a user
 EMPTY_LEVEL = 0.98  # a channel weaker than this share of pure-noise channels is not searched
 
@@ -25,16 +31,17 @@ class Limits(Struct):
     noise_ratio: float  # of two frames' noise estimates
 
 
-class Site(Struct):
-    """A *pose* is a user's x and y in metres and its time offset in samples."""
+class Setup(Struct):
+    """All that the kernels know before the first frame."""
 
     antenna_m: Array  # (antennas, 3), heights above the users
     guide_delay: Array  # (antennas,)
     first_antenna: Array  # (guides + 1,)
     guides: int
+    antennas: int
     most_antennas: int  # on one waveguide
     samples_per_m: float
-    area_m: Array  # [least, most] by [x, y]
+    area_m: Array  # [LEAST, MOST] by [X, Y]
     unknowns: int  # of a pose: 3 with the time offset, else 2
     offset_range: int  # time offsets that a search tries, either way
     earliest: int  # the delays that a search tries start here
@@ -49,7 +56,7 @@ class Site(Struct):
     limits: Limits
 
 
-def make_site(geometry: Geometry, noise_dimensions: int) -> Site:
+def make_setup(geometry: Geometry, noise_dimensions: int) -> Setup:
     scenario = geometry.scenario
     numbers, occupied = waveform.subcarrier_numbers(scenario), waveform.occupied(scenario)
     centre = numbers[occupied].mean()
@@ -58,17 +65,18 @@ def make_site(geometry: Geometry, noise_dimensions: int) -> Site:
     shortest, longest = geometry.delay_range_samples()
     earliest = math.floor(shortest) - 1 - offset_range
     guides, antennas = len(scenario.waveguides), len(geometry.antenna_m)
-    values, unknowns = guides * int(occupied.sum()), 3 if scenario.fits_time_offset else 2
+    values, unknowns = guides * int(occupied.sum()), POSE_SIZE if scenario.fits_time_offset else TIME
 
     def limit(dimensions: int, level: float = 1 - FALSE_ALARM) -> float:
         """The F distribution allows for the error of the noise estimate."""
         return float(dimensions * fdtri(2 * dimensions, 2 * noise_dimensions, level))
 
-    return Site(
+    return Setup(
         antenna_m=geometry.antenna_m - [0, 0, scenario.area.user_height_m],
         guide_delay=geometry.guide_delay_s * scenario.radio.sample_rate_hz,
         first_antenna=geometry.first_antenna.astype(np.int64),
         guides=guides,
+        antennas=antennas,
         most_antennas=int(np.diff(geometry.first_antenna).max()),
         samples_per_m=geometry.samples_per_m,
         area_m=np.ascontiguousarray(geometry.area_m),
@@ -100,23 +108,35 @@ def offset_range_samples(geometry: Geometry) -> int:
 
 
 @inline
-def antenna_count(site: Site, guide: int) -> int:
-    return int(site.first_antenna[guide + 1] - site.first_antenna[guide])
+def antenna_count(setup: Setup, guide: int) -> int:
+    return int(setup.first_antenna[guide + 1] - setup.first_antenna[guide])
 
 
 @inline
-def trace(site: Site, pose: Array, antenna: int) -> tuple[float, float, float]:
+def trace(setup: Setup, pose: Array, antenna: int) -> tuple[float, float, float]:
     """The delay from a pose through an antenna, and its derivatives by x and y."""
-    east, north = pose[0] - site.antenna_m[antenna, 0], pose[1] - site.antenna_m[antenna, 1]
-    distance_m = math.sqrt(east * east + north * north + site.antenna_m[antenna, 2] ** 2 + 1e-12)
-    rate = site.samples_per_m / distance_m
-    return distance_m * site.samples_per_m + site.guide_delay[antenna] + pose[2], east * rate, north * rate
+    east, north = pose[X] - setup.antenna_m[antenna, X], pose[Y] - setup.antenna_m[antenna, Y]
+    distance_m = math.sqrt(east * east + north * north + setup.antenna_m[antenna, Z] ** 2 + 1e-12)
+    rate = setup.samples_per_m / distance_m
+    return distance_m * setup.samples_per_m + setup.guide_delay[antenna] + pose[TIME], east * rate, north * rate
 
 
 @inline
-def steer(site: Site, atom: Rows, delay: float, band: Rows) -> None:
+def path_delay(setup: Setup, pose: Array, antenna: int) -> float:
+    delay, _, _ = trace(setup, pose, antenna)
+    return delay
+
+
+@inline
+def time_slope(setup: Setup) -> float:
+    """A delay's derivative by the pose's time offset, which counts only where that is an unknown."""
+    return 1.0 if setup.unknowns > TIME else 0.0
+
+
+@inline
+def steer(setup: Setup, atom: Rows, delay: float, band: Rows) -> None:
     """The channel of one path of gain one, each block from the one before."""
-    block = atom[0] = phasor(site.slope[0] * delay)
+    block = atom[0] = phasor(setup.slope[0] * delay)
     back = at(atom, 0).conjugate()
     step = at(atom, WIDTH - 1) * back * (at(atom, 1) * back)
     for b in range(len(atom)):
@@ -126,4 +146,17 @@ def steer(site: Site, atom: Rows, delay: float, band: Rows) -> None:
 
 @inline
 def copy_pose(pose: Array, source: Array) -> None:
-    pose[0], pose[1], pose[2] = source[0], source[1], source[2]
+    pose[X], pose[Y], pose[TIME] = source[X], source[Y], source[TIME]
+
+
+@inline
+def prior_information(setup: Setup, axis: int) -> float:
+    """Knowing that the pose lies within the delay window keeps a degenerate geometry invertible."""
+    return (setup.samples_per_m**2 if axis != TIME else 1.0) / setup.span**2
+
+
+@inline
+def squared_deviations(cov: Array, east: float, north: float) -> float:
+    """The squared Mahalanobis length of a displacement."""
+    spread = cov[Y, Y] * east * east - 2 * cov[X, Y] * east * north + cov[X, X] * north * north
+    return float(spread / (cov[X, X] * cov[Y, Y] - cov[X, Y] * cov[X, Y]))

@@ -7,10 +7,9 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, phasor, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.frame import ABSENT, Frame
-from rx_pipeline.stages.locate.denoise import channel_power
-from rx_pipeline.stages.setup import trace
-from rx_pipeline.stages.track.kalman import Tracks, follow
+from rx_pipeline.stages.frame import ABSENT, Frame, channel_power
+from rx_pipeline.stages.setup import TIME, XX, XY, YY, X, Y, path_delay
+from rx_pipeline.stages.track.kalman import SPEED, STATE_SIZE, Tracks, follow
 
 # The table's columns. A covariance takes three: xx, xy, yy.
 POSITION, COV, SNR_DB, TIME_OFFSET, FREQUENCY_OFFSET, CHANNEL_VAR = 0, 2, 5, 6, 7, 8
@@ -28,7 +27,7 @@ class Summary(Struct):
     gain: Array  # at the carrier
     channel: Array
     sample_rate_hz: float
-    turn: Rows  # scratch
+    turn: Rows  # (antennas,): the phase from the band's centre to the carrier
 
 
 def record_type(frame: Frame) -> np.dtype[np.void]:
@@ -38,44 +37,46 @@ def record_type(frame: Frame) -> np.dtype[np.void]:
             ("status", np.int64, (users,)),
             ("tracked", np.int64, (users,)),
             ("table", np.float64, (users, COLUMNS)),
-            ("noise_var", np.float64, (1,)),
+            ("noise_var", np.float64, (frame.setup.guides,)),
             ("delay_s", np.float64, (users, antennas)),
             ("gain", np.complex64, (users, antennas)),
-            ("channel", np.complex64, (users, frame.site.guides, frame.site.subcarriers)),
+            ("channel", np.complex64, (users, frame.setup.guides, frame.setup.subcarriers)),
         ]
     )
 
 
 def make_summary(frame: Frame, record: bytearray, sample_rate_hz: float) -> Summary:
     fields = np.frombuffer(record, record_type(frame))
-    arrays = {name: fields[name][0] for name in fields.dtype.names or ()}
-    return Summary(**arrays, sample_rate_hz=sample_rate_hz, turn=zero_rows(len(frame.site.guide_delay)))
+    arrays = {name: fields[name].squeeze(0) for name in fields.dtype.names or ()}
+    return Summary(**arrays, sample_rate_hz=sample_rate_hz, turn=zero_rows(frame.setup.antennas))
 
 
 @kernel
 def summarise(summary: Summary, frame: Frame, tracks: Tracks, elapsed_s: float) -> None:
     """Moves the tracks on, and fills the record."""
     follow(tracks, frame, elapsed_s)
-    fixes, summary.noise_var[0] = frame.fixes, frame.noise_var[0]
+    fixes = frame.fixes
+    for guide in range(frame.setup.guides):
+        summary.noise_var[guide] = frame.noise_var
     for user in range(len(summary.table)):
         row = summary.table[user]
         for column in range(COLUMNS):
             row[column] = np.nan
         summary.status[user], summary.tracked[user] = fixes.status[user], tracks.alive[user]
         if fixes.status[user] != ABSENT:
-            row[POSITION], row[POSITION + 1] = fixes.pose[user, 0], fixes.pose[user, 1]
-            _put_cov(row[COV:], fixes.cov[user], 0)
-            row[SNR_DB] = 10 * math.log10(channel_power(frame, user) / frame.noise_var[0] + 1e-30)
-            row[TIME_OFFSET] = fixes.pose[user, 2] / summary.sample_rate_hz
+            row[POSITION + X], row[POSITION + Y] = fixes.pose[user, X], fixes.pose[user, Y]
+            _put_cov(row[COV:], fixes.cov[user], first=X)
+            row[SNR_DB] = 10 * math.log10(channel_power(frame, user) / frame.noise_var + 1e-30)
+            row[TIME_OFFSET] = fixes.pose[user, TIME] / summary.sample_rate_hz
             row[FREQUENCY_OFFSET] = frame.frequency[user] * summary.sample_rate_hz / math.tau
             row[CHANNEL_VAR] = fixes.channel_var[user]
         if tracks.alive[user]:
-            for axis in range(4):
+            for axis in range(STATE_SIZE):
                 row[TRACK + axis] = tracks.state[user, axis]
-            _put_cov(row[TRACK_COV:], tracks.cov[user], 0)
-            _put_cov(row[VELOCITY_COV:], tracks.cov[user], 2)
+            _put_cov(row[TRACK_COV:], tracks.cov[user], first=X)
+            _put_cov(row[VELOCITY_COV:], tracks.cov[user], first=SPEED)
         _put_paths(summary, frame, user)
-        for guide in range(frame.site.guides):
+        for guide in range(frame.setup.guides):
             target, source = summary.channel[user, guide], fixes.channel[user, guide]
             for index in range(len(target)):
                 target[index] = at(source, index)
@@ -83,18 +84,19 @@ def summarise(summary: Summary, frame: Frame, tracks: Tracks, elapsed_s: float) 
 
 @inline
 def _put_cov(columns: Array, cov: Array, first: int) -> None:
-    columns[0], columns[1], columns[2] = cov[first, first], cov[first, first + 1], cov[first + 1, first + 1]
+    x, y = first + X, first + Y
+    columns[XX], columns[XY], columns[YY] = cov[x, x], cov[x, y], cov[y, y]
 
 
 @inline
 def _put_paths(summary: Summary, frame: Frame, user: int) -> None:
     """The kernels' gains hold at the centre of the occupied band, which need not be the carrier."""
-    site, antennas = frame.site, summary.gain.shape[1]
+    setup, antennas = frame.setup, summary.gain.shape[1]
     for antenna in range(antennas):
-        delay = trace(site, frame.fixes.pose[user], antenna)[0]
+        delay = path_delay(setup, frame.fixes.pose[user], antenna)
         absent = frame.fixes.status[user] == ABSENT
         summary.delay_s[user, antenna] = np.nan if absent else delay / summary.sample_rate_hz
-        put(summary.turn, antenna, 1j * math.tau * site.centre * delay / site.subcarriers)
+        put(summary.turn, antenna, 1j * math.tau * setup.centre * delay / setup.subcarriers)
     for b in range(len(summary.turn)):
         summary.turn[b] = phasor(summary.turn[b])
     for antenna in range(antennas):

@@ -46,7 +46,7 @@ def _make_app(scene: Scene, own_host: str, stop: Event) -> web.Application:
 
     async def events(request: web.Request) -> web.StreamResponse:
         response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
-        scene.watch_channels(True)
+        scene.watch_channels(wanted=True)
         try:
             with suppress(ConnectionError):
                 await response.prepare(request)
@@ -55,7 +55,7 @@ def _make_app(scene: Scene, own_host: str, stop: Event) -> web.Application:
                     await response.write(f"data: {update}\n\n".encode())
                     await asyncio.sleep(UPDATE_S)
         finally:
-            scene.watch_channels(False)
+            scene.watch_channels(wanted=False)
         return response
 
     app = web.Application(middlewares=[guard])

@@ -19,6 +19,17 @@ def is_loopback(host: str) -> bool:
         return False
 
 
+def needs_lookup(endpoint: str) -> bool:
+    """Whether connecting to a ZeroMQ endpoint asks a name server."""
+    transport, _, address = endpoint.partition("://")
+    host, _, _ = address.rpartition(":")
+    try:
+        ipaddress.ip_address(host.strip("[]"))
+    except ValueError:
+        return transport != "ipc"
+    return False
+
+
 def port_in_use(address: str) -> Failure:
     return Failure(f"{address} is in use; stop what holds it, or choose another port")
 

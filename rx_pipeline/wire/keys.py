@@ -7,6 +7,7 @@ import logging
 import os
 import re
 import shutil
+import sys
 from pathlib import Path
 from typing import Any, Literal
 
@@ -25,6 +26,8 @@ def create_keys(root: Path, clients: list[str]) -> None:
     for name in clients:
         if not re.fullmatch(r"\w[\w.-]{0,63}", name) or name.lower() in ("source", "receiver"):
             raise BadInput(f"{name!r} cannot name a client; use letters, digits and -, and not source or receiver")
+    if sys.platform == "win32":
+        log.warning("on Windows the keys take the access rights of %s; see that others cannot read it", root)
     callers_mask = os.umask(0o077)
     try:
         root.mkdir(parents=True, exist_ok=True)
@@ -67,7 +70,7 @@ def _identify(socket: zmq.Socket[bytes], folder: Path) -> None:
     public, secret = _read_key(path := folder / "own.key_secret")
     if secret is None:
         raise BadInput(f"{path}: holds no secret key")
-    if os.name == "posix" and path.stat().st_mode & 0o007:
+    if sys.platform != "win32" and path.stat().st_mode & 0o007:
         log.warning("%s is open to other users; run chmod 600 on it", path)
     socket.curve_publickey, socket.curve_secretkey = public, secret
 

@@ -1,11 +1,13 @@
-"""Packs `pos` messages by filling numbers into the last one's form.
+"""Packs `pos` messages by filling numbers into a form.
 
-Building and packing a frame's dictionaries costs a third as much as solving it. From frame to frame only
-the numbers change, and msgpack gives each a fixed size, so they can be overwritten where they stand.
+From frame to frame only a message's numbers change, and msgpack can give each a fixed size. So the message is
+packed once with a `Blank` for each number, and later frames overwrite those bytes where they stand.
+`python -m benchmarks.packing` measures the gain.
 """
 
-import re
+import itertools
 import struct
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
@@ -13,66 +15,92 @@ import numpy as np
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.compile import bind, kernel
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.wire.messages import Array, Header, pos_body
+from rx_pipeline.wire.messages import Array, Body, Header, pos_body
 
-MARK = 0xC0FFFEFD << 32  # no UTF-8 text holds these bytes; the low half numbers a word
-_MARKED = re.compile(rb"\xc0\xff\xfe\xfd(....)", re.DOTALL)
+WORD_BYTES = 8
+FLOAT64, UINT64 = b"\xcb", b"\xcf"  # msgpack's type bytes
 
 
-class Blanks(Struct):
+class Blank(NamedTuple):
+    kind: bytes
+    word: int  # which of the frame's numbers goes here
+
+
+class Form(Struct):
     message: Array  # bytes
-    words: Array  # the frame's numbers, eight bytes each
+    words: Array  # the frame's numbers
     places: Array  # (blanks, 2): the first byte in the message, and the word
 
 
 @kernel
-def _fill(blanks: Blanks) -> None:
-    for place in blanks.places:
-        target, word = blanks.message[place[0] :], blanks.words[place[1]]
-        for byte in range(8):
-            target[byte] = word >> (56 - 8 * byte)  # big-endian
+def _fill(form: Form) -> None:
+    for first_byte, word in form.places:
+        target, bits = form.message[first_byte:], form.words[word]
+        for byte in range(WORD_BYTES):
+            target[byte] = bits >> (56 - 8 * byte)  # big-endian
 
 
-def _blanks(message: bytearray, words: bytearray, places: list[tuple[int, int]]) -> Blanks:
-    arrays = np.frombuffer(message, np.uint8), np.frombuffer(words, np.int64), np.array(places, np.int64)
-    return Blanks(*arrays)
+def _pack_with_blanks(value: Any, message: bytearray, places: list[tuple[int, int]]) -> None:
+    """Appends the value to the message, and each blank's place to the list."""
+    if isinstance(value, Blank):
+        places.append((len(message) + len(value.kind), value.word))
+        message += value.kind + bytes(WORD_BYTES)
+    elif isinstance(value, dict):
+        message += msgpack.Packer().pack_map_header(len(value))
+        for key, item in value.items():
+            message += msgpack.packb(key)
+            _pack_with_blanks(item, message, places)
+    elif isinstance(value, list):
+        message += msgpack.Packer().pack_array_header(len(value))
+        for item in value:
+            _pack_with_blanks(item, message, places)
+    else:
+        message += msgpack.packb(value)
 
 
 class PosPacker:
     def __init__(self) -> None:
         self._key: tuple[str, bytes] | None = None
-        self._form = bytearray()
-        self._fill = bind(_fill, _blanks(bytearray(8), bytearray(8), [(0, 0)]))  # so that no frame waits for it
+        self._words = bytearray(WORD_BYTES)
+        self._prepare(Blank(UINT64, 0))  # compiles now, so that no frame waits for it
 
     def pack(self, header: Header, estimate: Estimate, decode_us: float, last_publish_us: float) -> bytes | bytearray:
         """The result holds until the next call."""
-        key = header.stream, estimate.record[: 16 * len(estimate.scenario.users)]  # who has what to report
+        key = header.stream, estimate.flags()
         if key != self._key:  # a form pays only if it is used again
-            self._key, self._form = key, bytearray()
-            return _pack(header, estimate, decode_us, last_publish_us)
-        if not self._form:
-            self._make_form(header, estimate, flags=key[1])
+            self._key, self._message = key, bytearray()
+            times = {"decode_us": decode_us, "last_publish_us": last_publish_us}
+            return bytes(msgpack.packb(pos_body(header, estimate) | times))
+        if not self._message:
+            self._prepare(self._blank_body(header, estimate))
         extras = header.seq, header.t_ns, estimate.clipped, decode_us, last_publish_us
         self._layout.pack_into(self._words, 0, estimate.record, *extras, *estimate.stage_us.values())
         self._fill()
-        return self._form
+        return self._message
 
-    def _make_form(self, header: Header, estimate: Estimate, flags: bytes) -> None:
-        """Packs a frame whose numbers are all marks, and notes where each has gone."""
-        table_end = len(flags) + estimate.record_type["table"].itemsize
-        self._layout = struct.Struct(f"={table_end}s3Q{2 + len(estimate.stage_us)}d")
-        self._words = bytearray((MARK + np.arange(self._layout.size // 8, dtype=np.uint64)).tobytes())
-        record, seq, t_ns, clipped, decode_us, last_publish_us, *stage_us = self._layout.unpack(self._words)
-        marked = estimate._replace(
-            record=flags + record[len(flags) :] + estimate.record[table_end:],
-            clipped=clipped,
-            stage_us=dict(zip(estimate.stage_us, stage_us, strict=True)),
+    def _blank_body(self, header: Header, estimate: Estimate) -> Body:
+        """The words are the record up to its table's end, then `pack`'s extras, then the stages' times."""
+        table, first_byte = estimate.field("table"), estimate.first_byte("table")
+        table_words: Array = first_byte // WORD_BYTES + np.arange(table.size).reshape(table.shape)
+        rows = [[Blank(FLOAT64, word) for word in row] for row in table_words.tolist()]
+        record_bytes, counts, times = (
+            first_byte + table.nbytes,
+            ("seq", "t_ns", "clipped"),
+            ("decode_us", "last_publish_us"),
         )
-        self._form = bytearray(_pack(Header(header.stream, seq, t_ns), marked, decode_us, last_publish_us))
-        places = [(found.start(), int.from_bytes(found[1])) for found in _MARKED.finditer(self._form)]
-        self._fill = bind(_fill, _blanks(self._form, self._words, places))
+        self._layout = struct.Struct(f"={record_bytes}s{len(counts)}Q{len(times) + len(estimate.stage_us)}d")
+        self._words = bytearray(self._layout.size)
+        words = itertools.count(record_bytes // WORD_BYTES)
+        return {
+            **pos_body(header, estimate),
+            "users": estimate.entries(rows),
+            **{key: Blank(UINT64, next(words)) for key in counts},
+            **{key: Blank(FLOAT64, next(words)) for key in times},
+            "stage_us": {stage: Blank(FLOAT64, next(words)) for stage in estimate.stage_us},
+        }
 
-
-def _pack(header: Header, estimate: Estimate, decode_us: float, last_publish_us: float) -> bytes:
-    times = {"decode_us": decode_us, "last_publish_us": last_publish_us}
-    return bytes(msgpack.packb(pos_body(header, estimate) | times))
+    def _prepare(self, body: Any) -> None:
+        self._message, places = bytearray(), list[tuple[int, int]]()
+        _pack_with_blanks(body, self._message, places)
+        message, words = np.frombuffer(self._message, np.uint8), np.frombuffer(self._words, np.int64)
+        self._fill = bind(_fill, Form(message, words, np.array(places, np.int64)))

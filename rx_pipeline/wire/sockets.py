@@ -11,7 +11,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from rx_pipeline.errors import BadInput, Failure
-from rx_pipeline.wire.addresses import RESULTS, is_loopback, port_in_use
+from rx_pipeline.wire.addresses import RESULTS, is_loopback, needs_lookup, port_in_use
 from rx_pipeline.wire.keys import Server, secure_client, secure_server
 from rx_pipeline.wire.messages import MOST_BYTES, VERSION, Body
 
@@ -60,6 +60,8 @@ class _End:
             self._context.destroy()
 
     def _attach(self, verb: str, endpoint: str) -> None:
+        if endpoint.startswith("ipc://") and not zmq.has("ipc"):
+            raise BadInput(f"cannot {verb} {endpoint}: this system's ZeroMQ has no ipc; use one like {RESULTS}")
         self._socket.ipv6 = "[" in endpoint
         try:
             getattr(self._socket, verb)(endpoint)
@@ -139,7 +141,8 @@ class Inlet(_End):
         message_bytes: int = 2**13,
         beside: Outlet | None = None,
     ) -> None:
-        super().__init__(zmq.SUB if topics else zmq.PULL, message_bytes, beside)
+        # One I/O thread for both ends is quicker, but that thread also looks up names, and sends nothing meanwhile.
+        super().__init__(zmq.SUB if topics else zmq.PULL, message_bytes, None if needs_lookup(endpoint) else beside)
         self.endpoint, self.socket = endpoint, self._socket
         self._socket.maxmsgsize, self._socket.rcvtimeo = MOST_BYTES, WAIT_MS
         self._dropped_s: float | None = None
@@ -169,12 +172,12 @@ class Inlet(_End):
         """The next message's parts. None come back if there is no message, after a short wait or at once."""
         socket = self._socket
         try:
-            part = socket.recv(0 if wait else _NO_WAIT, False)
+            part = socket.recv(0 if wait else _NO_WAIT, copy=False)
         except zmq.Again:
             return []
         parts = [part.bytes]
         while part.more:
-            part = socket.recv(0, False)
+            part = socket.recv(copy=False)
             if len(parts) < MOST_PARTS:
                 parts.append(part.bytes)
         return parts

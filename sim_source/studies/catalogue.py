@@ -13,7 +13,7 @@ METHODS = {"paper": False, "refined": True}
 
 class Point(NamedTuple):
     method: str  # a column of the plot
-    site: str  # curves of one site share a bound
+    layout: str  # curves of one layout share a bound
     delays: str
     value: Any
     scenario: Scenario
@@ -26,12 +26,12 @@ class Study(NamedTuple):
     points: list[Point]
 
 
-def vary(title: str, axis: str, sites: dict[str, Scenario], key: str, values: Sequence[Any]) -> Study:
-    """Each site under each method and delay stage."""
+def vary(title: str, axis: str, scenarios: dict[str, Scenario], key: str, values: Sequence[Any]) -> Study:
+    """Each layout under each method and delay stage."""
     points = [
-        Point(method, site, delays, value, changed(scenario, _settings(scenario, refine, delays) | {key: value}))
+        Point(method, layout, delays, value, changed(scenario, _settings(scenario, refine, delays) | {key: value}))
         for method, refine in METHODS.items()
-        for site, scenario in sites.items()
+        for layout, scenario in scenarios.items()
         for delays in ("bpvi", "omp")
         for value in values
     ]
@@ -53,8 +53,8 @@ def _with_multi_bs(name: str) -> dict[str, Scenario]:
 
 def _convergence() -> Study:
     scheme = load_scenario("scheme4")
-    sites = {f"{power} dBm": changed(scheme, {POWER: power}) for power in (0, 8, 16)}
-    study = vary("Scheme 4: EP's convergence", "most EP iterations", sites, "version", [1])
+    scenarios = {f"{power} dBm": changed(scheme, {POWER: power}) for power in (0, 8, 16)}
+    study = vary("Scheme 4: EP's convergence", "most EP iterations", scenarios, "version", [1])
     passes = 1, 2, 3, 4, 5, 6, 8, 10, 20
     return study._replace(points=[p._replace(value=n, most_passes=n) for p in study.points for n in passes])
 

@@ -34,15 +34,17 @@ def draw(path: Path, study: Study, scores: list[Score]) -> None:
 
 def _draw_curves(axes: Axes, study: Study, scores: list[Score], method: str, error: str, bound: str) -> None:
     results = [pair for pair in zip(study.points, scores, strict=True) if pair[0].method == method]
-    sites = dict.fromkeys(point.site for point, _ in results)
-    for size, colour, site in zip((10, 6, 4), COLOURS, sites, strict=False):  # curves may lie on each other
+    layouts = dict.fromkeys(point.layout for point, _ in results)
+    for size, colour, layout in zip((10, 6, 4), COLOURS, layouts, strict=False):  # curves may lie on each other
         for delays, (name, marker, line) in STYLES.items():
-            curve = [(point.value, score) for point, score in results if (point.site, point.delays) == (site, delays)]
+            curve = [
+                (point.value, score) for point, score in results if (point.layout, point.delays) == (layout, delays)
+            ]
             values = [value if isinstance(value, int | float) else str(value) for value, _ in curve]
             errors = [getattr(score, error) for _, score in curve]
             axes.plot(
-                values, errors, line, marker=marker, ms=size, fillstyle="none", color=colour, label=f"{site}, {name}"
+                values, errors, line, marker=marker, ms=size, fillstyle="none", color=colour, label=f"{layout}, {name}"
             )
         bounds = [getattr(score, bound) for _, score in curve]
-        axes.plot(values, bounds, color=colour, linewidth=5, alpha=0.25, label=f"{site}, bound")
+        axes.plot(values, bounds, color=colour, linewidth=5, alpha=0.25, label=f"{layout}, bound")
     axes.grid(alpha=0.3, which="both")

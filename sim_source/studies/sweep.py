@@ -45,4 +45,4 @@ def _write_table(path: Path, study: Study, scores: list[Score]) -> None:
         table.writerow(["method", "site", "delays", study.axis, *Score._fields])
         for point, result in zip(study.points, scores, strict=True):
             value = csv_text(point.value) if isinstance(point.value, str) else point.value
-            table.writerow([point.method, csv_text(point.site), point.delays, value, *(f"{x:.5g}" for x in result)])
+            table.writerow([point.method, csv_text(point.layout), point.delays, value, *(f"{x:.5g}" for x in result)])

@@ -45,7 +45,7 @@ class Trials(NamedTuple):
 
 def run_trials(scenario: Scenario, frames: int, most_passes: int = MOST_PASSES) -> Trials:
     """An aligned frame is solved with no memory of the last, as in a Monte Carlo study."""
-    simulator, receiver = Simulator(scenario), Receiver(scenario, 1, most_passes)
+    simulator, receiver = Simulator(scenario), Receiver(scenario, threads=1, most_passes=most_passes)
     batches = list(simulator.batches(frames))
     estimates = dict(_estimates(receiver, batches))
     parts = [_compare(simulator, batch, [estimates.get(seq) for seq in batch.seq]) for batch in batches]

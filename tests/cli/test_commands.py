@@ -13,7 +13,7 @@ from rx_pipeline import load_scenario
 from rx_pipeline.bench.esprit import esprit_delays, least_squares_channels
 from rx_pipeline.bench.measure import frame_times_us
 from rx_pipeline.bench.rig import free_endpoint, write_scenario
-from tests.helpers import SEARCH, simulate, site
+from tests.helpers import SEARCH, scenario_with, simulate
 from tests.running import command, finish
 
 
@@ -29,7 +29,7 @@ def table(path):
 
 @pytest.mark.parametrize("base", ["scheme2", "real-radio"])
 def test_record_then_replay(tmp_path, base):
-    recording = record(tmp_path, site({"simulation.silent_users": 1}, base=base), 12)
+    recording = record(tmp_path, scenario_with({"simulation.silent_users": 1}, base=base), 12)
     sigmf.sigmffile.fromfile(recording[0]).validate()
     done = finish("rx-pipeline", "replay", *recording, "--out", tmp_path / "o.jsonl", "--csi", tmp_path / "h.npy")
     assert (done.returncode, done.stdout) == (0, "")
@@ -45,7 +45,7 @@ def test_record_then_replay(tmp_path, base):
 
 
 def test_replay_keeps_what_it_can_and_says_what_it_cannot(tmp_path):
-    recording = record(tmp_path, site(), 5)
+    recording = record(tmp_path, scenario_with(), 5)
     samples = np.fromfile(data := tmp_path / "iq.sigmf-data", "<c8")
     samples[800] = np.nan
     samples[2 * 768 : 3 * 768] = samples[2 * 768 : 3 * 768].view("f4").clip(-5e-4, 5e-4).view("c8")
@@ -84,11 +84,11 @@ def test_a_bad_scenario_gets_one_line(tmp_path):
 
 @pytest.mark.parametrize(("settings", "expected_s"), [({}, [4e-9, 2.5e-8]), (SEARCH, [0, 2.1e-8])])
 def test_calibrate_recovers_the_offsets_within_its_stated_error(tmp_path, settings, expected_s):
-    assumed = site(settings, {"radio.cyclic_prefix": 24})
+    assumed = scenario_with(settings, {"radio.cyclic_prefix": 24})
     guides = [
         {**guide.model_dump(), "delay_offset_s": s} for guide, s in zip(assumed.waveguides, [4e-9, 2.5e-8], strict=True)
     ]
-    meta, *_ = record(tmp_path, site(settings, {"radio.cyclic_prefix": 24, "waveguide": guides}), 100)
+    meta, *_ = record(tmp_path, scenario_with(settings, {"radio.cyclic_prefix": 24, "waveguide": guides}), 100)
     path = write_scenario(assumed, tmp_path / "assumed.toml")
     done = finish("rx-pipeline", "calibrate", meta, "--scenario", path, "--user", "u3", "--position", -2, 2.3)
     assert "warning" not in done.stderr
@@ -155,7 +155,7 @@ def test_the_yardstick_really_finds_delays():
 
 
 def test_a_closed_pipe_does_not_cost_the_channels(tmp_path):
-    words = command("rx-pipeline", "replay", *record(tmp_path, site(), 200), "--csi", tmp_path / "h.npy")
+    words = command("rx-pipeline", "replay", *record(tmp_path, scenario_with(), 200), "--csi", tmp_path / "h.npy")
     with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
         process.stdout.close()
     assert (process.returncode, len(np.load(tmp_path / "h.npy"))) == (0, 200)

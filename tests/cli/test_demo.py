@@ -1,3 +1,4 @@
+import shutil
 import signal
 import socket
 import subprocess
@@ -5,7 +6,9 @@ import subprocess
 import pytest
 
 from rx_pipeline.bench.rig import write_scenario
-from tests.helpers import site
+from rx_pipeline.jit.cache import cache_folder
+from rx_pipeline.receiver import Receiver
+from tests.helpers import scenario_with
 from tests.running import finish, until
 
 
@@ -40,6 +43,16 @@ def test_the_demo_leaves_no_process_behind(lab, number, status):
 
 
 def test_what_only_the_simulator_refuses_is_bad_input(tmp_path):
-    path = write_scenario(site({"user.time_offset_s": 1e-4}), tmp_path / "s.toml")
+    path = write_scenario(scenario_with({"user.time_offset_s": 1e-4}), tmp_path / "s.toml")
     done = finish("rx-pipeline", "demo", "--scenario", path)
     assert (done.returncode, "too long to simulate" in done.stderr) == (2, True)
+
+
+def test_a_first_start_says_once_that_it_is_compiling(tmp_path, monkeypatch):
+    Receiver("demo")
+    shutil.copytree(cache_folder(), tmp_path, dirs_exist_ok=True)
+    for kernel in [*tmp_path.glob("screen-*"), *tmp_path.glob("_fill*")]:  # the receiver's, the packer's, the source's
+        kernel.unlink()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    done = finish("rx-pipeline", "demo", "--frames", 10)
+    assert (done.returncode, done.stderr.count("compiling")) == (0, 1)

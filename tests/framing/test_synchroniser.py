@@ -5,7 +5,7 @@ from rx_pipeline import Estimate, Receiver
 from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.cutter import Cutter
 from rx_pipeline.framing.synchroniser import Synchroniser
-from tests.helpers import ANYWHERE, ROOM, SEARCH, noise, simulate, site
+from tests.helpers import ANYWHERE, ROOM, SEARCH, noise, scenario_with, simulate
 
 
 def stream_of(scenario, frames):
@@ -46,7 +46,7 @@ def errors_m(solved, true_m):
     ids=["back to back", "free with dc", "long gap", "dft"],
 )
 def test_it_finds_every_whole_frame_from_any_start(start, changes):
-    scenario = site(ANYWHERE, SEARCH, changes, {"simulation.start_sample": start})
+    scenario = scenario_with(ANYWHERE, SEARCH, changes, {"simulation.start_sample": start})
     stream, true_m = stream_of(scenario, 12)
     solved, *_ = run(scenario, stream)
     assert list(solved) == list(range(12))
@@ -54,7 +54,7 @@ def test_it_finds_every_whole_frame_from_any_start(start, changes):
 
 
 def test_a_signal_that_begins_late_and_a_single_frame_are_found():
-    scenario = site(ANYWHERE, SEARCH)
+    scenario = scenario_with(ANYWHERE, SEARCH)
     stream, true_m = stream_of(scenario, 3)
     for silence in range(0, 1200, 37):
         hiss = np.sqrt(1e-9) * noise(np.random.default_rng(silence), 2, silence)
@@ -65,7 +65,7 @@ def test_a_signal_that_begins_late_and_a_single_frame_are_found():
 
 
 def test_cutting_the_stream_changes_nothing():
-    scenario = site(
+    scenario = scenario_with(
         SEARCH, {"simulation.start_sample": 9, "simulation.lost_samples": 77, "simulation.lose_every_frames": 9}
     )
     stream, _ = stream_of(scenario, 30)
@@ -77,7 +77,7 @@ def test_cutting_the_stream_changes_nothing():
 
 @pytest.mark.parametrize("ppm", [-20, 20, 100])
 def test_it_follows_the_sample_clock(ppm):
-    scenario = site(ANYWHERE, SEARCH, {"simulation.sample_clock_ppm": ppm, "radio.frame_gap": 1616})
+    scenario = scenario_with(ANYWHERE, SEARCH, {"simulation.sample_clock_ppm": ppm, "radio.frame_gap": 1616})
     stream, true_m = stream_of(scenario, 800)  # 32 samples of drift at 20 ppm
     solved, *_ = run(scenario, stream)
     assert list(solved) == list(range(800))
@@ -88,7 +88,7 @@ def test_it_follows_the_sample_clock(ppm):
 @pytest.mark.parametrize("gap", [0, 116])
 @pytest.mark.parametrize("lost", [1, 3, 7, 16, 48, 96, 211, 384, 1000])
 def test_after_lost_samples_it_locks_within_five_frames_and_publishes_nothing_wrong(lost, gap, power_dbm):
-    scenario = site(ANYWHERE, SEARCH, {"radio.frame_gap": gap, "simulation.tx_power_dbm": power_dbm})
+    scenario = scenario_with(ANYWHERE, SEARCH, {"radio.frame_gap": gap, "simulation.tx_power_dbm": power_dbm})
     stream, true_m = stream_of(scenario, 20)
     for within in 5, 130, 370:
         cut = 6 * scenario.frame_samples + within
@@ -104,13 +104,13 @@ def test_after_lost_samples_it_locks_within_five_frames_and_publishes_nothing_wr
 
 @pytest.mark.parametrize("added", [0, 1e3, 30 * np.exp(0.3j * np.arange(200_000))], ids=["noise", "dc", "tone"])
 def test_what_is_no_frame_never_locks(added):
-    solved, _, framer = run(site(SEARCH), noise(np.random.default_rng(0), 2, 200_000) + added)
+    solved, _, framer = run(scenario_with(SEARCH), noise(np.random.default_rng(0), 2, 200_000) + added)
     assert not solved
     assert "no frame in the samples" in framer.unlocked
 
 
 def test_shedding_keeps_the_lock_and_the_count():
-    scenario = site(ANYWHERE, SEARCH, {"simulation.sample_clock_ppm": 20})
+    scenario = scenario_with(ANYWHERE, SEARCH, {"simulation.sample_clock_ppm": 20})
     stream, true_m = stream_of(scenario, 4000)
     solved, counts, _ = run(scenario, stream, [1500, *range(3000, stream.shape[1], 150_000)], most_frames=8)
     assert (len(solved) + counts.shed, counts.lost, max(solved)) == (4000, 0, 3999)
@@ -119,14 +119,14 @@ def test_shedding_keeps_the_lock_and_the_count():
 
 
 def test_it_locks_in_a_room_without_the_echo_model():
-    scenario = site(SEARCH, ROOM, {"simulation.start_sample": 50, "radio.frame_gap": 40})
+    scenario = scenario_with(SEARCH, ROOM, {"simulation.start_sample": 50, "radio.frame_gap": 40})
     solved, *_ = run(scenario, stream_of(scenario, 15)[0])
     assert list(solved) == list(range(15))
     assert {fix.status for estimate in solved.values() for fix in estimate.users} == {"degraded"}
 
 
 def test_aligned_frames_keep_their_numbers_across_a_hole():
-    scenario = site(ANYWHERE, {"radio.frame_gap": 16})
+    scenario = scenario_with(ANYWHERE, {"radio.frame_gap": 16})
     stream, true_m = stream_of(scenario, 8)
     cutter = Cutter(Receiver(scenario), counts := Counts(), 1e-3)
     cutter.queue.push(0, stream[:, :900], 0)
@@ -138,7 +138,7 @@ def test_aligned_frames_keep_their_numbers_across_a_hole():
 
 @pytest.mark.parametrize("searching", [False, True])
 def test_frames_that_never_came_are_lost_not_shed(searching):
-    stream, _ = stream_of(scenario := site(SEARCH), 100)
+    stream, _ = stream_of(scenario := scenario_with(SEARCH), 100)
     receiver, counts = Receiver(scenario), Counts()
     framer = Synchroniser(receiver, counts) if searching else Cutter(receiver, counts, 1e-3)
     framer.queue.push(0, stream[:, : 10 * 384], 0)
@@ -151,5 +151,5 @@ def test_frames_that_never_came_are_lost_not_shed(searching):
 @pytest.mark.parametrize("start", [1, 2, 3])
 def test_a_short_prefix_and_a_start_just_missed_do_not_stall_the_search(start):
     narrow = {"radio.sample_rate_hz": 2e7, "radio.cyclic_prefix": 4, "simulation.tx_power_dbm": 40}
-    scenario = site(SEARCH, narrow, {"simulation.start_sample": start, "user.time_offset_s": 1.5e-8})
+    scenario = scenario_with(SEARCH, narrow, {"simulation.start_sample": start, "user.time_offset_s": 1.5e-8})
     assert len(run(scenario, stream_of(scenario, 6)[0])[0]) >= 6

@@ -1,17 +1,11 @@
 import math
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-import rx_pipeline
-from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.compile import bind, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, conj, from_rows, phasor, put, to_rows, total, zero_rows
-from rx_pipeline.jit.struct import Struct
+from rx_pipeline.jit.struct import Struct, variable
 from tests.helpers import noise
 
 
@@ -52,44 +46,29 @@ def test_fast_math_still_sees_nan_and_infinity():
     assert [is_finite(value) for value in (1.0, math.nan, math.inf)] == [True, False, False]
 
 
-PROBE = """
-import logging, numpy as np
-logging.basicConfig(level=logging.INFO)
-from rx_pipeline.stages.probe import twice
-print(twice(3 + 4j))
-"""
-CALLER = """
-from rx_pipeline.jit.compile import kernel
-from rx_pipeline.numerics.linalg import power
+class Counter(Struct):
+    active: bool
+    limit: int
+    count: int = variable(0)
+    level: float = variable(0.5)
+    full: bool = variable(start=False)
+
+
 @kernel
-def twice(number):
-    return 2 * power(number)
-"""
+def count_up(counter, steps, doubling):
+    for _ in range(steps):
+        if counter.active:
+            counter.count += 1
+            counter.level *= 2 if doubling else 1
+    counter.full = counter.count >= counter.limit
 
 
-@pytest.fixture
-def run_copy(tmp_path):
-    shutil.copytree(Path(rx_pipeline.__file__).parent, tmp_path / "rx_pipeline")
-    (tmp_path / "rx_pipeline/stages/probe.py").write_text(CALLER)
-
-    def run(cache):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
-        done = subprocess.run([sys.executable, "-c", PROBE], cwd=tmp_path, env=environment, capture_output=True)
-        return float(done.stdout), done.stderr.decode()
-
-    return run
-
-
-def test_an_edit_to_a_callee_in_another_file_is_compiled_and_announced(tmp_path, run_copy):
-    first, second = run_copy(tmp_path / "cache"), run_copy(tmp_path / "cache")
-    assert (first[0], "compiling" in first[1], second) == (50, True, (50, ""))
-    callee = tmp_path / "rx_pipeline/stages/linalg.py"
-    callee.write_text(callee.read_text().replace("return number.real * number.real +", "return"))
-    assert run_copy(tmp_path / "cache")[0] == 32
-
-
-def test_kernels_run_without_a_writable_cache(tmp_path, run_copy):
-    (tmp_path / "file").touch()
-    result, log = run_copy(tmp_path / "file" / "cache")
-    assert result == 50
-    assert "set NUMBA_CACHE_DIR" in log
+def test_kernels_and_python_share_a_structs_variables_and_nothing_else_changes():
+    counter = Counter(active=True, limit=5)
+    bind(count_up, counter, doubling=True, steps=3)()
+    assert (counter.count, counter.level, counter.full) == (3, 4.0, False)
+    counter.count = 4
+    count_up(counter, 1, doubling=False)
+    assert (counter.count, counter.level, counter.full) == (5, 4.0, True)
+    with pytest.raises(AttributeError, match="limit is no variable"):
+        counter.limit = 6

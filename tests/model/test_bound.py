@@ -4,19 +4,19 @@ import pytest
 from rx_pipeline.model import waveform
 from rx_pipeline.model.bound import cramer_rao
 from rx_pipeline.model.geometry import Geometry, Paths
-from tests.helpers import DATA, SEARCH, site, users
+from tests.helpers import DATA, SEARCH, scenario_with, users
 
 
 def test_position_bound_matches_the_independent_recording():
     truth = np.genfromtxt(DATA / "noiseless/truth.csv", delimiter=",", skip_header=1)[:, 2:]
-    geometry = Geometry(site())
+    geometry = Geometry(scenario_with())
     bounds = cramer_rao(geometry, truth[:, :2], geometry.paths(truth[:, :2]).gain * 10**0.4, 1e-9)
     np.testing.assert_allclose(np.sqrt(bounds.position_m2), truth[:, 2], rtol=1e-4)
 
 
 @pytest.mark.parametrize("settings", [{}, SEARCH, {"receiver.clock": "free"}], ids=["known", "common", "free"])
 def test_all_bounds_match_finite_differences(settings):
-    scenario = site(settings, users(position_m=[[3, 1], [-2, 4]]), {"radio.null_subcarriers": [-16, 3]})
+    scenario = scenario_with(settings, users(position_m=[[3, 1], [-2, 4]]), {"radio.null_subcarriers": [-16, 3]})
     geometry, used, free = Geometry(scenario), waveform.occupied(scenario), scenario.receiver.clock == "free"
     position_m = np.array([user.position_m for user in scenario.users])
     gain = geometry.paths(position_m).gain * 1e4

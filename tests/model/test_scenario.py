@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from rx_pipeline import BadInput, load_scenario
 from rx_pipeline.bench.rig import write_scenario
 from rx_pipeline.model.loading import BUILT_IN, changed, parse_scenario
-from tests.helpers import site
+from tests.helpers import scenario_with
 
 TEXT = BUILT_IN["scheme2"].read_text().replace('"u1"', '"Zoë 北"')
 
@@ -69,7 +69,7 @@ def test_a_bad_scenario_names_file_key_and_cure(tmp_path, old, new, message):
 
 def test_too_few_antennas():
     with pytest.raises(BadInput, match="2 antennas are too few to fix a position"):
-        site({"waveguide": [{"sink_m": [-10, -10, 3], "antennas_m": [[-10, -5, 3], [-10, 0, 3]]}]})
+        scenario_with({"waveguide": [{"sink_m": [-10, -10, 3], "antennas_m": [[-10, -5, 3], [-10, 0, 3]]}]})
 
 
 def test_a_code_page_is_refused_not_guessed(tmp_path):
@@ -95,7 +95,7 @@ def test_a_missing_file_lists_the_built_in_ones():
 def test_absurd_sizes_are_refused_without_allocating(absurd):
     tracemalloc.start()
     with pytest.raises(BadInput):
-        site(absurd)
+        scenario_with(absurd)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**22

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from rx_pipeline import BadInput
 from rx_pipeline.recordings.reader import Recording
 from rx_pipeline.recordings.sigmf_meta import parse_metadata, part_type, segments
-from tests.helpers import site
+from tests.helpers import scenario_with
 
-SCENARIO = site()
+SCENARIO = scenario_with()
 PARTS = np.random.default_rng(0).integers(-100, 100, (50, 2, 2))
 SAMPLES = (PARTS @ [1, 1j]).T
 BYTES = PARTS.astype("<f4").tobytes()

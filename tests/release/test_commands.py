@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from rx_pipeline.bench.rig import free_endpoint
 from rx_pipeline.cli.main import app as receiver_app
 from sim_source.cli import app as simulator_app
-from tests.helpers import DATA, simulate, site
+from tests.helpers import DATA, scenario_with, simulate
 from tests.iq_messages import iq
 from tests.running import fetch, finish, heard, until
 
@@ -103,7 +103,7 @@ def test_message_keys_csv_columns_and_routes(lab):
 
 
 def test_metric_series(lab):
-    address, samples = free_endpoint().removeprefix("tcp://"), simulate(site(), 1).samples[0]
+    address, samples = free_endpoint().removeprefix("tcp://"), simulate(scenario_with(), 1).samples[0]
     lab.receiver("--metrics", address)
     stats, feeder = lab.listener(b"stats"), lab.feeder()
     for parts in [b"iq"], iq(samples, 0, dtype="?"), iq(samples, 1):

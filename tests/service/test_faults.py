@@ -1,7 +1,9 @@
 """Bad input and overload on a real receiver."""
 
 import os
+import shutil
 import signal
+import subprocess
 import sys
 
 import numpy as np
@@ -10,12 +12,13 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.soak import soak
+from rx_pipeline import subscribe
 from rx_pipeline.bench.rig import free_endpoint
-from tests.helpers import simulate, site
+from tests.helpers import scenario_with, simulate
 from tests.iq_messages import BAD_FRAMES, UNREADABLE, iq
 from tests.running import accounted, fetch, heard, until
 
-SAMPLES = simulate(site(), 1).samples[0]
+SAMPLES = simulate(scenario_with(), 1).samples[0]
 
 
 def test_bad_messages_are_counted_logged_sparingly_and_served_as_metrics(lab):
@@ -91,3 +94,23 @@ def test_the_receiver_has_no_blas_threads(lab, monkeypatch):
     receiver = lab.receiver()
     heard(lab.listener(b"stats"))
     assert len(os.listdir(f"/proc/{receiver.pid}/task")) == 3  # its own and ZeroMQ's two
+
+
+STUCK_RESOLVER = """
+#include <unistd.h>
+int getaddrinfo(const char *name, const char *service, const void *hints, void **result) {
+    write(2, "looking up", 10);
+    for (;;) pause();
+}
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="it replaces the C library's resolver")
+def test_a_name_lookup_that_never_ends_does_not_stop_the_publishing(lab, tmp_path, monkeypatch):
+    library = tmp_path / "resolver.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-", "-o", library], input=STUCK_RESOLVER, text=True, check=True)
+    monkeypatch.setenv("LD_PRELOAD", str(library))
+    lab.source = lab.source.replace("127.0.0.1", "localhost")
+    receiver = lab.receiver()
+    until(lambda: "looking up" in receiver.log())
+    assert next(subscribe(lab.results, topic="stats", timeout_s=20))["solved"] == 0

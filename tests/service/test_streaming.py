@@ -13,7 +13,7 @@ import zmq
 
 from rx_pipeline import subscribe
 from rx_pipeline.bench.rig import free_endpoint, write_scenario
-from tests.helpers import SEARCH, simulate, site
+from tests.helpers import SEARCH, scenario_with, simulate
 from tests.running import command, finish, heard, until
 
 
@@ -41,7 +41,7 @@ def test_end_to_end_and_equal_to_a_replay(lab, tmp_path):
 
 @pytest.mark.parametrize(("kind", "key"), [(zmq.XPUB, []), (zmq.XPUB, [b"key"]), (zmq.PUSH, [])])
 def test_raw_samples_cut_anywhere(lab, tmp_path, kind, key):
-    scenario = site(SEARCH, {"simulation.start_sample": 99, "radio.frame_gap": 20, "user.position_m": None})
+    scenario = scenario_with(SEARCH, {"simulation.start_sample": 99, "radio.frame_gap": 20, "user.position_m": None})
     batch, everything, sink = simulate(scenario, 20), lab.listener(b""), lab.socket(kind)
     sink.bind(lab.source)
     options = "--format", "raw", "--socket", "pull" if kind == zmq.PUSH else "sub"
@@ -108,7 +108,9 @@ def test_a_port_in_use_gets_one_line(lab, words):
 
 def test_subscribers_of_two_sites(lab, tmp_path):
     names, other = ["=1+1", 'a,"b"\x1b[2J', "u3", "u4"], free_endpoint()
-    path = write_scenario(site({"name": "@hall", "user": [{"id": name} for name in names]}), tmp_path / "s.toml")
+    path = write_scenario(
+        scenario_with({"name": "@hall", "user": [{"id": name} for name in names]}), tmp_path / "s.toml"
+    )
     lab.simulator()
     lab.receiver()
     lab.start("rx-pipeline", "run", "--scenario", path, "--source", lab.source, "--publish", other)

@@ -7,14 +7,14 @@ from rx_pipeline.model.geometry import LIGHT_M_S, Geometry
 from sim_source.motion import positions_m
 from sim_source.propagation import trace_paths
 from sim_source.simulator import Simulator
-from tests.helpers import DATA, ROOM, SEARCH, simulate, site, users
+from tests.helpers import DATA, ROOM, SEARCH, scenario_with, simulate, users
 
 CLEAN = {"simulation.noise_dbm": -np.inf}
 
 
 def test_it_reproduces_the_independent_recording():
     recorded = np.fromfile(DATA / "noiseless/iq.sigmf-data", "<c8").reshape(-1, 2).T
-    ours = simulate(site(CLEAN, {"simulation.random_phase": False}), 1).samples[0]
+    ours = simulate(scenario_with(CLEAN, {"simulation.random_phase": False}), 1).samples[0]
     np.testing.assert_allclose(ours, recorded, atol=5e-7 * np.abs(recorded).max())
 
 
@@ -35,13 +35,13 @@ def plain_signal(scenario, batch, frame, time):
 
 def test_echoes_clocks_nulls_and_a_gap_follow_the_definition():
     clocks = users(time_offset_s=[-1.2e-7, 3e-8], frequency_offset_hz=[5e4, -2e4])
-    scenario = site(CLEAN, ROOM, clocks, {"radio.null_subcarriers": [0, 15], "radio.frame_gap": 40})
+    scenario = scenario_with(CLEAN, ROOM, clocks, {"radio.null_subcarriers": [0, 15], "radio.frame_gap": 40})
     batch = simulate(scenario, 2)
     np.testing.assert_allclose(batch.samples[1], plain_signal(scenario, batch, 1, np.arange(424)), atol=2e-9)
 
 
 def test_an_unframed_stream_overlaps_its_frames_and_drifts():
-    scenario = site(CLEAN, SEARCH, {"simulation.start_sample": 100, "simulation.sample_clock_ppm": 900})
+    scenario = scenario_with(CLEAN, SEARCH, {"simulation.start_sample": 100, "simulation.sample_clock_ppm": 900})
     batch = simulate(scenario, 4)
     stream = np.concatenate(batch.samples, axis=1)
     time = np.arange(stream.shape[1]) + 100
@@ -50,14 +50,14 @@ def test_an_unframed_stream_overlaps_its_frames_and_drifts():
 
 
 def test_lost_samples_are_missing_from_the_stream():
-    lossy = site(SEARCH, {"simulation.lost_samples": 500, "simulation.lose_every_frames": 4})
+    lossy = scenario_with(SEARCH, {"simulation.lost_samples": 500, "simulation.lose_every_frames": 4})
     assert sum(piece.shape[1] for piece in simulate(lossy, 11).samples) == 11 * 384 - 2 * 500
 
 
 @pytest.mark.parametrize("name", ["demo", "real-radio"])
 def test_the_seed_alone_decides_the_samples(name):
     def samples(at_once, seed):
-        batches = Simulator(site({"simulation.seed": seed}, base=name)).batches(7, at_once)
+        batches = Simulator(scenario_with({"simulation.seed": seed}, base=name)).batches(7, at_once)
         return np.concatenate([piece for batch in batches for piece in batch.samples], axis=1)
 
     np.testing.assert_array_equal(samples(1, 0), samples(5, 0))
@@ -66,17 +66,17 @@ def test_the_seed_alone_decides_the_samples(name):
 
 def test_noise_dc_and_the_converter():
     silent = {"simulation.silent_users": 4, "simulation.dc_dbm": -80}
-    analogue = np.hstack(simulate(site(silent), 100).samples)
+    analogue = np.hstack(simulate(scenario_with(silent), 100).samples)
     np.testing.assert_allclose(analogue.var(axis=1), 1e-9, rtol=0.02)
     np.testing.assert_allclose(np.abs(analogue.mean(axis=1)), 1e-4, rtol=0.01)
-    counts = np.hstack(simulate(site(silent, {"simulation.full_scale_dbm": -80}), 100).samples)
+    counts = np.hstack(simulate(scenario_with(silent, {"simulation.full_scale_dbm": -80}), 100).samples)
     np.testing.assert_allclose(counts[..., 1], (analogue.imag * 32768e4).clip(-32768, 32767), atol=0.51)
 
 
 def test_loss_shadows_and_phases():
     plain, batch = (
-        simulate(site(), 200),
-        simulate(site({"waveguide.loss_per_m": 0.1, "simulation.shadowed_antennas": 1}), 200),
+        simulate(scenario_with(), 200),
+        simulate(scenario_with({"waveguide.loss_per_m": 0.1, "simulation.shadowed_antennas": 1}), 200),
     )
     ratio = np.abs(batch.paths.gain / plain.paths.gain)[:, :, 0] / np.exp(-0.05 * np.array([5, 10, 15] * 2))
     np.testing.assert_allclose(np.sort(ratio), np.broadcast_to([1e-3, 1, 1, 1, 1, 1], ratio.shape))
@@ -84,7 +84,7 @@ def test_loss_shadows_and_phases():
 
 
 def test_first_order_images_mirror_each_wall():
-    geometry = Geometry(site(ROOM, {"area.user_height_m": 1, "simulation.room.bounces": 1}))
+    geometry = Geometry(scenario_with(ROOM, {"area.user_height_m": 1, "simulation.room.bounces": 1}))
     images_m = np.array([[2, 3, 1], [-30, 3, 1], [24, 3, 1], [2, -27, 1], [2, 27, 1], [2, 3, -1], [2, 3, 15]])
     expected_s = (np.linalg.norm(images_m - [-10, -5, 3], axis=1) + 1.4 * 5) / LIGHT_M_S
     np.testing.assert_allclose(np.sort(trace_paths(geometry, np.array([2.0, 3])).delay_s[:, 0]), np.sort(expected_s))
@@ -99,4 +99,4 @@ def test_walkers_loop_through_their_waypoints_at_their_speed():
 @pytest.mark.parametrize("absurd", [{"user.position_m": [1e7, 0]}, {"user.time_offset_s": -1e-3}])
 def test_paths_that_would_fill_the_memory_are_refused(absurd):
     with pytest.raises(BadInput, match=r"user\[1\]: .* too long to simulate"):
-        Simulator(site(absurd))
+        Simulator(scenario_with(absurd))

@@ -3,14 +3,14 @@ import numpy as np
 from rx_pipeline.jit.lanes import from_rows, to_rows
 from rx_pipeline.stages import ep
 from rx_pipeline.stages.frame import OK
-from tests.helpers import noise, observed, site
+from tests.helpers import noise, observed, scenario_with
 
 SPOTS_M = [[3, 1], [-2, 4], [5, -6], [0, 0]]
 
 
 def plain_message(frame, seen, prior, prior_var):
     """The textbook's form: the linear posterior, and then the prior divided out."""
-    precision = frame.pilot_gram / frame.noise_var[0]
+    precision = frame.pilot_gram / frame.noise_var
     cov = np.linalg.inv(precision + np.diag(1 / prior_var))
     mean = cov @ (precision @ seen + prior / prior_var[:, None])
     var = cov.diagonal().real
@@ -23,7 +23,7 @@ def sent(frame):
 
 
 def test_two_passes_match_the_plain_formulas():
-    _, frame, channel = observed(site({"pilots.symbols": 5}), SPOTS_M, 1e-12)
+    _, frame, channel = observed(scenario_with({"pilots.symbols": 5}), SPOTS_M, 1e-12)
     seen, messages = channel.reshape(4, -1), ep.make_ep(frame)
     power = np.mean(np.abs(seen) ** 2, axis=1) - 1e-12 * frame.pilot_cov.diagonal().real
     ep.first_message(messages, frame)
@@ -44,7 +44,7 @@ def test_two_passes_match_the_plain_formulas():
 
 
 def test_orthogonal_pilots_need_no_loop():
-    _, frame, channel = observed(site({"pilots.sequence": "dft"}), SPOTS_M, 1e-12)
+    _, frame, channel = observed(scenario_with({"pilots.sequence": "dft"}), SPOTS_M, 1e-12)
     frame.extrinsic.channel[:] = to_rows(0 * channel)
     ep.first_message(messages := ep.make_ep(frame), frame)
     assert not messages.coupled

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from rx_pipeline.bench.rig import free_endpoint, write_scenario
-from tests.helpers import site
+from tests.helpers import scenario_with
 from tests.running import until
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
@@ -37,7 +37,7 @@ def test_foreign_hosts_and_origins_are_refused(lab):
 @pytest.mark.skipif(BROWSER is None, reason="there is no Chromium on the PATH")
 def test_the_page_shows_users_as_text_notices_a_stop_and_reconnects(lab, tmp_path):
     people = [{"id": HOSTILE, "position_m": [2.85, 1]}, {"id": "Zoë", "position_m": [-4, -3]}]
-    path = write_scenario(site({"name": "<b>hall</b>", "user": people}), tmp_path / "s.toml")
+    path = write_scenario(scenario_with({"name": "<b>hall</b>", "user": people}), tmp_path / "s.toml")
     source, view = lab.simulator(scenario=path), start_view(lab, address := free_endpoint().removeprefix("tcp://"))
     receiver = lab.receiver(scenario=path)
     until(lambda: "ready" in receiver.log())

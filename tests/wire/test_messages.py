@@ -13,10 +13,10 @@ from rx_pipeline.service.timing import StageTimes
 from rx_pipeline.wire.messages import Header, csi_body, pos_body, read_samples, unpack
 from rx_pipeline.wire.packing import PosPacker
 from rx_pipeline.wire.subscriber import parse_channels, parse_positions
-from tests.helpers import SEARCH, simulate, site
+from tests.helpers import SEARCH, scenario_with, simulate
 from tests.iq_messages import BAD_FRAMES, UNREADABLE, iq
 
-SCENARIO = site()
+SCENARIO = scenario_with()
 BATCH = simulate(SCENARIO, 10)
 
 
@@ -63,7 +63,7 @@ def test_a_new_stream_resets_the_tracks():
 
 
 def test_a_missing_message_of_an_unframed_stream_is_lost_samples():
-    scenario = site(SEARCH, {"user.position_m": None})
+    scenario = scenario_with(SEARCH, {"user.position_m": None})
     batch = simulate(scenario, 16)
     pieces = np.split(np.hstack(batch.samples), 12, axis=1)
     solved, counts = fed([iq(piece, seq) for seq, piece in enumerate(pieces) if seq != 4], scenario=scenario)
@@ -103,7 +103,7 @@ def test_after_any_message_a_new_stream_is_solved(parts):
 
 @pytest.mark.parametrize("settings", [{}, {"receiver.clock": "free", "user": [{"id": "Àÿ"}, {"id": "\0"}]}])
 def test_filled_forms_equal_plain_msgpack(settings):
-    scenario = site(settings, {"simulation.silent_users": 1})
+    scenario = scenario_with(settings, {"simulation.silent_users": 1})
     receiver, packer = Receiver(scenario), PosPacker()
     for seq, samples in enumerate(simulate(scenario, 100).samples):
         header, estimate = Header("ab"[seq > 70], seq, 2**62 + seq), receiver.process(samples, seq * 0.4)
@@ -113,7 +113,7 @@ def test_filled_forms_equal_plain_msgpack(settings):
 
 
 def test_csi_round_trip():
-    batch = simulate(scenario := site({"simulation.silent_users": 1}), 1)
+    batch = simulate(scenario := scenario_with({"simulation.silent_users": 1}), 1)
     estimate = Receiver(scenario).process(batch.samples[0])
     channels = parse_channels(msgpack.unpackb(msgpack.packb(csi_body(Header("a", 1, 2), estimate))))
     np.testing.assert_array_equal(channels.h, estimate.channel)
@@ -147,6 +147,6 @@ def test_a_bad_messages_number_is_not_believed():
 
 
 def test_a_long_message_is_not_shed_whatever_its_type():
-    scenario = site(SEARCH, {"simulation.full_scale_dbm": -40})
+    scenario = scenario_with(SEARCH, {"simulation.full_scale_dbm": -40})
     solved, counts = fed([iq(np.hstack(simulate(scenario, 30).samples), 0)], most_frames=4, scenario=scenario)
     assert (len(solved), counts.shed) == (30, 0)

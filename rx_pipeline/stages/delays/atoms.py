@@ -4,7 +4,7 @@ from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import Array, Rows, put, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, energy, invert
-from rx_pipeline.stages.setup import Site
+from rx_pipeline.stages.setup import Setup
 
 RIDGE = 1e-6  # keeps two paths with one delay from making the system singular
 
@@ -16,20 +16,20 @@ class Atoms(Struct):
     correlation: Rows
 
 
-def make_atoms(site: Site) -> Atoms:
-    paths, length = site.most_antennas, site.subcarriers
+def make_atoms(setup: Setup) -> Atoms:
+    paths, length = setup.most_antennas, setup.subcarriers
     return Atoms(zero_rows(paths, length), zero_rows(length), zero_rows(paths, paths), zero_rows(paths))
 
 
 @kernel
-def fit_gains(site: Site, atoms: Atoms, channel: Rows, gain: Array) -> float:
+def fit_gains(setup: Setup, atoms: Atoms, channel: Rows, gain: Array) -> float:
     """Fits the first `len(gain)` steering vectors to the channel, and returns the residual's energy."""
     count = len(gain)
     clear(atoms.correlation)
     for row in range(count):
         clear(atoms.gram[row])
         put(atoms.correlation, row, dot(channel, atoms.steering[row]))
-        put(atoms.gram[row], row, complex(site.used * (1 + RIDGE)))
+        put(atoms.gram[row], row, complex(setup.used * (1 + RIDGE)))
         for column in range(row):
             overlap = dot(atoms.steering[row], atoms.steering[column])
             put(atoms.gram[row], column, overlap)

@@ -16,9 +16,8 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, energy, power
 from rx_pipeline.stages.delays.atoms import Atoms, fit_gains, make_atoms
 from rx_pipeline.stages.delays.profile import Profiler, delay_profile, make_profiler
-from rx_pipeline.stages.ep import is_heard, message_var
-from rx_pipeline.stages.frame import ABSENT, Frame
-from rx_pipeline.stages.setup import Site, steer, trace
+from rx_pipeline.stages.frame import ABSENT, Frame, is_heard, message_var
+from rx_pipeline.stages.setup import Setup, path_delay, steer
 
 LONGEST_STEP = 0.25  # samples: Newton's parabola holds only near the main lobe's top
 FUSION_DISTANCE = 0.1  # samples
@@ -30,20 +29,22 @@ class Bpvi(Struct):
     atoms: Atoms
     message: Rows  # (lines, subcarriers): from each line to the sum
     message_var: Array
+    mean_steering: Rows  # the posterior mean of one line's steering vector
     profiler: Profiler
     profile: Rows
     most_sweeps: int
     tolerance: float  # on a sweep's longest step, in samples
 
 
-def make_bpvi(site: Site, refined: bool) -> Bpvi:
+def make_bpvi(setup: Setup, refined: bool) -> Bpvi:
     """A position that is `refined` afterwards needs its delays only roughly."""
     return Bpvi(
-        atoms=make_atoms(site),
-        message=zero_rows(site.most_antennas, site.subcarriers),
-        message_var=np.zeros(site.most_antennas),
-        profiler=make_profiler(site),
-        profile=zero_rows(min(site.span, site.subcarriers) * WIDTH),
+        atoms=make_atoms(setup),
+        message=zero_rows(setup.most_antennas, setup.subcarriers),
+        message_var=np.zeros(setup.most_antennas),
+        mean_steering=zero_rows(setup.subcarriers),
+        profiler=make_profiler(setup),
+        profile=zero_rows(min(setup.span, setup.subcarriers) * WIDTH),
         most_sweeps=6 if refined else 100,
         tolerance=0.03 if refined else 1e-5,
     )
@@ -54,21 +55,21 @@ def estimate_delays(bpvi: Bpvi, frame: Frame, first_user: int, end_user: int) ->
     """Fills `frame.lines`. Starts from the last fix's delays, and from nothing if those do not fit."""
     for user in range(first_user, end_user):
         if is_heard(frame, user):
-            for guide in range(frame.site.guides):
+            for guide in range(frame.setup.guides):
                 if frame.fixes.status[user] == ABSENT or not _follow(bpvi, frame, user, guide):
                     _acquire(bpvi, frame, user, guide)
 
 
 @inline
 def _follow(bpvi: Bpvi, frame: Frame, user: int, guide: int) -> bool:
-    site, atoms, channel = frame.site, bpvi.atoms, frame.extrinsic.channel[user, guide]
-    first, end = site.first_antenna[guide], site.first_antenna[guide + 1]
+    setup, atoms, channel = frame.setup, bpvi.atoms, frame.extrinsic.channel[user, guide]
+    first, end = setup.first_antenna[guide], setup.first_antenna[guide + 1]
     delay, gain = frame.lines.delay[user, first:end], frame.lines.gain[user, first:end]
     for line in range(len(delay)):
-        delay[line] = trace(site, frame.fixes.pose[user], first + line)[0]
-        steer(site, atoms.steering[line], delay[line], site.occupied)
-    allowed = site.limits.misfit * message_var(frame, user)
-    if fit_gains(site, atoms, channel, gain) > allowed + energy(channel) / 4:
+        delay[line] = path_delay(setup, frame.fixes.pose[user], first + line)
+        steer(setup, atoms.steering[line], delay[line], setup.occupied)
+    allowed = setup.limits.misfit * message_var(frame, user)
+    if fit_gains(setup, atoms, channel, gain) > allowed + energy(channel) / 4:
         return False  # too far off for Newton's method
     for line in range(len(delay)):
         clear(bpvi.message[line])
@@ -80,7 +81,7 @@ def _follow(bpvi: Bpvi, frame: Frame, user: int, guide: int) -> bool:
 
 @inline
 def _acquire(bpvi: Bpvi, frame: Frame, user: int, guide: int) -> None:
-    first, end = frame.site.first_antenna[guide], frame.site.first_antenna[guide + 1]
+    first, end = frame.setup.first_antenna[guide], frame.setup.first_antenna[guide + 1]
     copy(bpvi.atoms.residual, frame.extrinsic.channel[user, guide])
     for line in range(end - first):
         clear(bpvi.message[line])
@@ -93,14 +94,14 @@ def _acquire(bpvi: Bpvi, frame: Frame, user: int, guide: int) -> None:
 @kernel
 def _start_line(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int, line: int) -> None:
     """Puts a line that has no message yet on the residual's highest peak."""
-    site, peak, highest = frame.site, 0, 0.0
+    setup, peak, highest = frame.setup, 0, 0.0
     delay_profile(bpvi.profiler, bpvi.atoms.residual, bpvi.profile)
     for index in range(len(bpvi.profile) * WIDTH):
         height = power(at(bpvi.profile, index))
         if height > highest:
             peak, highest = index, height
-    frame.lines.delay[user, first + line] = delay = site.earliest + peak / WIDTH
-    steer(site, bpvi.atoms.steering[line], delay, site.occupied)
+    frame.lines.delay[user, first + line] = delay = setup.earliest + peak / WIDTH
+    steer(setup, bpvi.atoms.steering[line], delay, setup.occupied)
     _update_line(bpvi, frame, user, first, end, line)
 
 
@@ -111,7 +112,7 @@ def _converge(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int) -> None
         longest = 0.0
         for line in range(end - first):
             longest = max(longest, _update_line(bpvi, frame, user, first, end, line))
-        if fusions_left and _fuse(bpvi, frame, user, first, end):
+        if fusions_left > 0 and _fuse(bpvi, frame, user, first, end):
             fusions_left -= 1
         elif longest < bpvi.tolerance:
             break
@@ -120,52 +121,53 @@ def _converge(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int) -> None
 @kernel
 def _update_line(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int, line: int) -> float:
     """One round of messages for one line. Returns how far its delay moved."""
-    site, lines, path = frame.site, frame.lines, first + line
+    setup, lines, path = frame.setup, frame.lines, first + line
     steering, incoming, message = bpvi.atoms.steering[line], bpvi.atoms.residual, bpvi.message[line]
     add_scaled(incoming, message, 1 + 0j)
     incoming_var = message_var(frame, user) - bpvi.message_var[line]
     for other in range(end - first):
         incoming_var += bpvi.message_var[other]
 
-    step, delay_var = _delay_posterior(site, steering, incoming, incoming_var)
+    step, delay_var = _delay_posterior(setup, steering, incoming, incoming_var)
     lines.delay[user, path] += step
     lines.delay_var[user, path] = delay_var
-    spread, short_step = min(delay_var, WIDEST_VAR), step if abs(step) < bpvi.tolerance else 0.0
-    if not short_step:  # a short one is quicker by its series
-        steer(site, steering, lines.delay[user, path], site.occupied)
-    for b in range(len(message)):  # for now, the message is the posterior mean of the steering vector
-        slope = steering[b] * site.slope[b]
-        bend = slope * site.slope[b]
+    spread, short_step, mean_steering = min(delay_var, WIDEST_VAR), step, bpvi.mean_steering
+    if abs(step) >= bpvi.tolerance:  # a short one is quicker by its series
+        steer(setup, steering, lines.delay[user, path], setup.occupied)
+        short_step = 0.0
+    for b in range(len(steering)):
+        slope = steering[b] * setup.slope[b]
+        bend = slope * setup.slope[b]
         steering[b] += slope * short_step + bend * (short_step**2 / 2)
-        message[b] = steering[b] + bend * (spread / 2)
+        mean_steering[b] = steering[b] + bend * (spread / 2)
 
-    gain_var = 1 / (site.used / incoming_var + 1 / (GAIN_PRIOR * frame.power[user]))
-    gain = dot(message, incoming) * (gain_var / incoming_var)
+    gain_var = 1 / (setup.used / incoming_var + 1 / (GAIN_PRIOR * frame.power[user]))
+    gain = dot(mean_steering, incoming) * (gain_var / incoming_var)
     lines.gain[user, path], lines.gain_var[user, path] = gain, gain_var
 
     # Dividing the incoming message out. The cap keeps many lines on few subcarriers stable.
-    share = min((gain_var + power(gain) * spread * site.mean_square_slope) / incoming_var, 0.5 / (end - first))
+    share = min((gain_var + power(gain) * spread * setup.mean_square_slope) / incoming_var, 0.5 / (end - first))
     bpvi.message_var[line] = incoming_var * share / (1 - share)
     for b in range(len(message)):
-        message[b] = (message[b] * gain - incoming[b] * share) * (1 / (1 - share))
+        message[b] = (mean_steering[b] * gain - incoming[b] * share) * (1 / (1 - share))
         incoming[b] -= message[b]
     return abs(step)
 
 
 @inline
-def _delay_posterior(site: Site, steering: Rows, incoming: Rows, incoming_var: float) -> tuple[float, float]:
+def _delay_posterior(setup: Setup, steering: Rows, incoming: Rows, incoming_var: float) -> tuple[float, float]:
     """A Newton step on q(delay) = 2 Re(incomingᴴ a(delay) gain) / variance, and the variance −1 / q''."""
     value = slope = curvature = splat(0j)
     for b in range(len(steering)):
         term = conj(incoming[b]) * steering[b]
         value += term
-        term *= site.slope[b]
+        term *= setup.slope[b]
         slope += term
-        curvature += term * site.slope[b]
-    gain = total(value).conjugate() * (1 / site.used)
+        curvature += term * setup.slope[b]
+    gain = total(value).conjugate() * (1 / setup.used)
     rise, bend = (total(slope) * gain).real, -(total(curvature) * gain).real
     if bend * LONGEST_STEP <= abs(rise):
-        return (LONGEST_STEP if rise > 0 else -LONGEST_STEP), float(site.span**2)
+        return (LONGEST_STEP if rise > 0 else -LONGEST_STEP), float(setup.span**2)
     return rise / bend, incoming_var / (2 * bend)
 
 
@@ -177,7 +179,7 @@ def _fuse(bpvi: Bpvi, frame: Frame, user: int, first: int, end: int) -> bool:
         for kept in range(freed):
             if abs(delay[freed] - delay[kept]) < FUSION_DISTANCE:
                 delay[kept] += (delay[freed] - delay[kept]) * variance[kept] / (variance[kept] + variance[freed])
-                steer(frame.site, bpvi.atoms.steering[kept], delay[kept], frame.site.occupied)
+                steer(frame.setup, bpvi.atoms.steering[kept], delay[kept], frame.setup.occupied)
                 add_scaled(bpvi.message[kept], bpvi.message[freed], 1 + 0j)  # each held a part of the gain
                 clear(bpvi.message[freed])
                 bpvi.message_var[freed] = 0

@@ -5,8 +5,8 @@ import numpy as np
 from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import WIDTH, Rows, at, conj, to_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.fft import Fft, make_fft, transform
-from rx_pipeline.stages.setup import Site
+from rx_pipeline.numerics.fft import INPUT, Fft, make_fft, transform
+from rx_pipeline.stages.setup import Setup
 
 
 class Profiler(Struct):
@@ -14,9 +14,9 @@ class Profiler(Struct):
     fractions: Rows  # one block a subcarrier: lane i delays by `earliest + i / 8`
 
 
-def make_profiler(site: Site) -> Profiler:
-    turns = np.outer(np.arange(site.subcarriers), site.earliest + np.arange(WIDTH) / WIDTH) / site.subcarriers
-    return Profiler(make_fft(site.subcarriers), to_rows(np.exp(-2j * np.pi * turns).ravel()))
+def make_profiler(setup: Setup) -> Profiler:
+    turns = np.outer(np.arange(setup.subcarriers), setup.earliest + np.arange(WIDTH) / WIDTH) / setup.subcarriers
+    return Profiler(make_fft(setup.subcarriers), to_rows(np.exp(-2j * np.pi * turns).ravel()))
 
 
 @kernel
@@ -24,7 +24,7 @@ def delay_profile(profiler: Profiler, channel: Rows, profile: Rows) -> None:
     """profile[i] = a(earliest + i / 8)ᴴ · channel, with a's phase counted from the lowest subcarrier."""
     length = len(profiler.fractions)
     for index in range(length):
-        profiler.fft.data[0, index] = profiler.fractions[index] * at(channel, index).conjugate()
+        profiler.fft.data[INPUT, index] = profiler.fractions[index] * at(channel, index).conjugate()
     result = profiler.fft.data[transform(profiler.fft)]
     for delay in range(len(profile)):
         profile[delay] = conj(result[delay if delay < length else delay % length])

@@ -11,11 +11,11 @@ import math
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import Array, Rows, at, conj, phasor, put, to_rows, zero_rows
+from rx_pipeline.jit.lanes import Array, Rows, at, phasor, put, to_rows, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.numerics.linalg import add_scaled, clear, combine, copy, dot, energy, invert
+from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, invert
 from rx_pipeline.stages.demod.demodulator import Demod, measure_dc, subtract_dc, symbol_start
 from rx_pipeline.stages.frame import Frame
 
@@ -35,10 +35,13 @@ class Carriers(Struct):
     dual: Rows  # rows whose inner products with the samples separate the users
     outward: Rows  # P · ∂A/∂turn
     dual_heard: Rows  # C · dual
-    hessian: Rows
+    inverse_hessian: Rows
     gradient: Rows
-    spare: Rows  # from here on scratch
-    vectors: Rows
+    step: Rows
+    spare: Rows  # orthonormal rows outside the pilots' span
+    snapshot: Rows  # (symbols,): one sample of each
+    trial: Rows  # (symbols,): a direction whose energy is measured
+    heard: Rows  # C times that direction
 
 
 def make_carriers(scenario: Scenario) -> Carriers:
@@ -56,10 +59,13 @@ def make_carriers(scenario: Scenario) -> Carriers:
         dual=zero_rows(users, symbols),
         outward=zero_rows(users, symbols),
         dual_heard=zero_rows(users, symbols),
-        hessian=zero_rows(users, users),
+        inverse_hessian=zero_rows(users, users),
         gradient=zero_rows(users),
         spare=zero_rows(symbols - users, symbols),
-        vectors=zero_rows(2, symbols),
+        snapshot=zero_rows(symbols),
+        trial=zero_rows(symbols),
+        heard=zero_rows(symbols),
+        step=zero_rows(users),
     )
 
 
@@ -88,8 +94,7 @@ def estimate_carriers(work: Carriers, demod: Demod, frame: Frame) -> None:
 
 @inline
 def _measure_covariance(work: Carriers, demod: Demod) -> int:
-    symbols, snapshot = len(work.covariance), work.vectors[0]
-    clear(snapshot)
+    symbols, snapshot = len(work.covariance), work.snapshot
     for symbol in range(symbols):
         clear(work.covariance[symbol])
     for guide in range(len(demod.samples)):
@@ -104,13 +109,13 @@ def _measure_covariance(work: Carriers, demod: Demod) -> int:
 @kernel
 def _descend(work: Carriers, snapshots: int) -> float:
     """Moves the turns to the nearest minimum. Returns the energy left outside the turned pilots."""
-    users, symbols, step = len(work.turn), len(work.covariance), work.vectors[1, : len(work.gradient)]
+    users, symbols, step = len(work.turn), len(work.covariance), work.step
     for steps_left in range(MOST_STEPS, -1, -1):
         leftover = _project(work)
         noise_var = leftover / (snapshots * (symbols - users))
         _linearise(work, noise_var / (2 * work.turn_range**2))  # the prior holds a silent user's turn at zero
-        combine(step, work.gradient, work.hessian, users)
-        if not steps_left or not dot(step, work.gradient).real > 0.01 * noise_var:
+        combine(step, work.gradient, work.inverse_hessian, users)
+        if steps_left == 0 or not dot(step, work.gradient).real > 0.01 * noise_var:
             break
         for user in range(users):
             work.turn[user] += max(-work.turn_range, min(at(step, user).real, work.turn_range))
@@ -155,16 +160,16 @@ def _linearise(work: Carriers, prior: float) -> None:
         put(work.gradient, user, complex(pull - prior * work.turn[user]))
         for other in range(user + 1):
             bend = dot(work.outward[user], work.outward[other]) * dot(work.dual[other], work.dual_heard[user])
-            value = complex(bend.real + prior * (other == user))
-            put(work.hessian[user], other, value)
-            put(work.hessian[other], user, value)
-    invert(work.hessian, len(work.turn))
+            value = complex(bend.real + (prior if other == user else 0.0))
+            put(work.inverse_hessian[user], other, value)
+            put(work.inverse_hessian[other], user, value)
+    invert(work.inverse_hessian, len(work.turn))
 
 
 @inline
 def _is_coloured(work: Carriers, snapshots: int) -> bool:
     """John's test: whether the energy outside the pilots is uneven, as a missed user's would be."""
-    count, heard, trace, squares = len(work.spare), work.vectors[0], 0.0, 0.0
+    count, heard, trace, squares = len(work.spare), work.heard, 0.0, 0.0
     _complete_basis(work, count)
     for row in range(count):
         combine(heard, work.spare[row], work.covariance, len(work.covariance))
@@ -177,7 +182,7 @@ def _is_coloured(work: Carriers, snapshots: int) -> bool:
 @inline
 def _scan(work: Carriers) -> tuple[int, float]:
     """The user and turn whose pilots take up the most of the energy that is left."""
-    symbols, trial, heard = len(work.covariance), work.vectors[0], work.vectors[1]
+    symbols, trial, heard = len(work.covariance), work.trial, work.heard
     best_user, best_turn, highest = 0, 0.0, 0.0
     for user in range(len(work.turn)):
         for index in range(TRIALS_PER_SYMBOL * symbols):
@@ -197,17 +202,16 @@ def _scan(work: Carriers) -> tuple[int, float]:
 def _complete_basis(work: Carriers, count: int) -> None:
     """Gram-Schmidt on vectors in general position, for orthonormal rows outside the pilots' span."""
     for row in range(count):
-        vector = work.vectors[0]
-        clear(vector)
+        vector = work.spare[row]
         for symbol in range(len(work.covariance)):
             put(vector, symbol, cmath.exp(1j * (row + 1) * symbol**3))
         for _ in range(2):
             _remove_pilots(work, vector)
             for earlier in range(row):
                 add_scaled(vector, work.spare[earlier], -dot(work.spare[earlier], vector))
-        copy(work.spare[row], vector)
+        scale = 1 / math.sqrt(energy(vector))
         for b in range(len(vector)):
-            work.spare[row, b] *= 1 / math.sqrt(energy(vector))
+            vector[b] *= scale
 
 
 @inline
@@ -215,11 +219,9 @@ def _hand_over(work: Carriers, demod: Demod, frame: Frame) -> None:
     users = len(work.turn)
     _complete_basis(work, demod.streams - users)
     for stream in range(demod.streams):
-        source, weights = work.dual[stream] if stream < users else work.spare[stream - users], work.vectors[0]
-        for b in range(len(weights)):
-            weights[b] = conj(source[b])
+        source = work.dual[stream] if stream < users else work.spare[stream - users]
         for symbol in range(len(work.covariance)):
-            put(demod.combiner[symbol], stream, at(weights, symbol))
+            put(demod.combiner[symbol], stream, at(source, symbol).conjugate())
     for user in range(users):
         frame.frequency[user] = work.turn[user] / (len(demod.uncover) + demod.cyclic_prefix)
         put(demod.derotation, user, -1j * frame.frequency[user])

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, phasor, put, splat, to_rows, zero_rows
+from rx_pipeline.jit.lanes import WIDTH, Array, Rows, conj, in_lane, phasor, put, splat, to_rows, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.numerics.fft import Fft, make_fft, transform
+from rx_pipeline.numerics.fft import INPUT, Fft, make_fft, transform
 from rx_pipeline.numerics.linalg import dot, energy, power
 from rx_pipeline.stages.demod.empty_delays import dc_filter, noise_probes
 from rx_pipeline.stages.frame import Frame
@@ -30,7 +30,7 @@ class Demod(Struct):
     streams: int
     combiner: Rows  # (symbols, streams)
     derotation: Rows  # (streams,): −j times each user's carrier offset in radians a sample
-    free_clocks: int
+    free_clocks: bool
     uncover: Array  # (subcarriers,): the cover's conjugate, with the FFT's scale
     fft: Fft
     dc_filter: Array  # (subcarriers,) taps on one symbol's samples
@@ -39,8 +39,7 @@ class Demod(Struct):
     dc: Array  # (guides,)
     probes: Rows  # orthonormal, at delays where no path lies; used where no stream is spare
     noise_dimensions: int
-    noise: Rows  # scratch
-    probed: Array  # scratch
+    probed: Array  # (users,): each channel along one probe
 
 
 def make_demod(geometry: Geometry) -> Demod:
@@ -48,10 +47,10 @@ def make_demod(geometry: Geometry) -> Demod:
     pilots, cover = waveform.pilot_matrix(scenario), waveform.cover(scenario)
     (users, symbols), guides, length = pilots.shape, len(scenario.waveguides), len(cover)
     streams = min(symbols, math.ceil((users + LEAST_NOISE_STREAMS) / WIDTH) * WIDTH)
-    spare = np.linalg.svd(pilots)[2][users:streams].conj().T
+    spare = np.linalg.svd(pilots).Vh[users:streams].conj().T
     probes = noise_probes(geometry) if streams == users else np.zeros((0, length))
     taps, signal_gain = dc_filter(geometry)
-    without_dc = np.count_nonzero(cover) - int(cover[length // 2] != 0)
+    without_dc = np.count_nonzero(np.delete(cover, length // 2))
     return Demod(
         samples=np.zeros((guides, scenario.pilot_samples), np.complex64),
         cyclic_prefix=scenario.radio.cyclic_prefix,
@@ -68,7 +67,6 @@ def make_demod(geometry: Geometry) -> Demod:
         dc=np.zeros(guides, complex),
         probes=to_rows(probes) if len(probes) else zero_rows(0, length),
         noise_dimensions=guides * ((streams - users) * without_dc + users * len(probes)),
-        noise=zero_rows(WIDTH),
         probed=np.zeros(users, complex),
     )
 
@@ -78,13 +76,13 @@ def demodulate(demod: Demod, frame: Frame) -> None:
     """Fills `frame.least_squares` and `frame.noise_var`."""
     signal_power = _separate(demod, frame)
     # Subtracting a DC estimate adds its noise, so a front end without an offset is left alone.
-    doubt = frame.noise_var[0] * demod.dc_noise_gain + signal_power * demod.dc_signal_gain
+    doubt = frame.noise_var * demod.dc_noise_gain + signal_power * demod.dc_signal_gain
     if measure_dc(demod) > DC_SIGNIFICANCE * doubt:
         subtract_dc(demod)
         _separate(demod, frame)
     for user in range(demod.users):
         for other in range(demod.users):
-            frame.least_squares.weight[user, other] = frame.pilot_gram[user, other] * (1 / frame.noise_var[0])
+            frame.least_squares.weight[user, other] = frame.pilot_gram[user, other] * (1 / frame.noise_var)
 
 
 @inline
@@ -118,23 +116,23 @@ def subtract_dc(demod: Demod) -> None:
 @kernel
 def _separate(demod: Demod, frame: Frame) -> float:
     """Returns the users' summed power on an average subcarrier."""
-    site, channel = frame.site, frame.least_squares.channel
+    setup, channel = frame.setup, frame.least_squares.channel
     noise = signal = 0.0
-    for guide in range(site.guides):
+    for guide in range(setup.guides):
         for block in range(demod.combiner.shape[1]):
             _combine_symbols(demod, guide, block)
             noise += _unpack(demod, channel, guide, block, demod.fft.data[transform(demod.fft)])
         noise += _probe_noise(demod, frame, guide)
         for user in range(demod.users):
             signal += energy(channel[user, guide])
-    signal /= site.guides * site.used
-    frame.noise_var[0] = max(noise / demod.noise_dimensions, NOISE_FLOOR * signal, 1e-200)
+    signal /= setup.guides * setup.used
+    frame.noise_var = max(noise / demod.noise_dimensions, NOISE_FLOOR * signal, 1e-200)
     return signal
 
 
 @inline
 def _combine_symbols(demod: Demod, guide: int, block: int) -> None:
-    combined = demod.fft.data[0]
+    combined = demod.fft.data[INPUT]
     for time in range(len(combined)):
         combined[time] = splat(0j)
     for symbol in range(len(demod.combiner)):
@@ -155,15 +153,13 @@ def _unpack(demod: Demod, channel: Rows, guide: int, block: int, spectrum: Rows)
     for index in range(2 * half):
         frequency = index + half if index < half else index - half
         uncovered = spectrum[frequency] * demod.uncover[index]
-        spectrum[frequency] = uncovered
-        if frequency:  # a DC offset is not noise
+        if frequency != 0:  # a DC offset is not noise
             energies += conj(uncovered) * uncovered
         for lane in range(users):
-            put(channel[first + lane, guide], index, at(spectrum, frequency * WIDTH + lane))
-    demod.noise[0] = energies
+            put(channel[first + lane, guide], index, in_lane(uncovered, lane))
     noise = 0.0
     for lane in range(users, WIDTH):
-        noise += at(demod.noise, lane).real
+        noise += in_lane(energies, lane).real
     return noise
 
 

@@ -38,7 +38,7 @@ def noise_probes(geometry: Geometry) -> Array:
     taken = taken[:, : len(taken) - count]
     anything = np.random.default_rng(0).standard_normal((len(taken), count))
     probes = np.zeros((count, len(usable)), complex)
-    probes[:, usable] = np.linalg.qr(np.hstack([taken, anything]))[0][:, -count:].T
+    probes[:, usable] = np.linalg.qr(np.hstack([taken, anything])).Q[:, -count:].T
     return probes
 
 

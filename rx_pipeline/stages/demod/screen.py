@@ -46,8 +46,8 @@ def screen(samples: Bits) -> int:
         return ALL_ZERO
     rail, pile = np.int32(peak - _RAIL_WIDTH), np.int32(0)
     for index in range(len(bits)):
-        pile = np.int32(pile + (np.int32(bits[index] & _MAGNITUDE) >= rail))
-    coarse = _ONE <= peak < _INT8_RAIL and not used & _FRACTION  # a few whole steps: equal peaks are chance
+        pile = np.int32(pile + (1 if np.int32(bits[index] & _MAGNITUDE) >= rail else 0))
+    coarse = _ONE <= peak < _INT8_RAIL and used & _FRACTION == 0  # a few whole steps: equal peaks are chance
     at_int16_rail = _INT16_RAIL <= peak <= _INT16_RAIL + _RAIL_WIDTH
     return int(pile) if at_int16_rail or (pile >= LEAST_PILE and not coarse) else 0
 

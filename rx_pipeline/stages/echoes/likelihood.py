@@ -11,23 +11,24 @@ import math
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, phasor, put, reciprocal, splat, zero_rows
+from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, in_lane, phasor, put, reciprocal, splat, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.numerics.linalg import clear, eliminate
-from rx_pipeline.stages.ep import message_var
-from rx_pipeline.stages.frame import Frame
-from rx_pipeline.stages.setup import Site
+from rx_pipeline.numerics.small import assign_values
+from rx_pipeline.stages.frame import Frame, message_var
+from rx_pipeline.stages.setup import POSE_SIZE, TIME, Setup, X, Y, Z, copy_pose
 
 # A *room* holds the logarithms of these: powers over the noise variance, and the tail's length in samples.
 DIRECT, BLUR, FLOOR, TAIL, REVERBERATION, DECAY, ROOM_SIZE = range(7)
+STRAIGHT, BY_FLOOR = range(2)  # the number of bounces
 BLUR_WIDTH = 0.5  # samples: what the band cannot tell from the direct path
 LOG_EVERY = 16  # steps; the product of more variances could overflow
 
 
 class EchoModel(Struct):
-    pose: Array  # (lanes, 3): the input
+    pose: Array  # (lanes, POSE_SIZE): the input
     room: Array  # (lanes, ROOM_SIZE): the input
     cost: Array  # (lanes,): the output, the negative log likelihood
     user_height_m: float
@@ -37,13 +38,12 @@ class EchoModel(Struct):
     holes: Array  # null subcarriers between them, counted from the first
     level: Rows  # from here on one block an entry, with hypotheses across the lanes: exp(room)
     weight: Rows  # (antennas,): mean power, one on average
-    turn: Rows  # (2, antennas): the phase from subcarrier to subcarrier, direct and by the floor
+    turn: Rows  # (STRAIGHT or BY_FLOOR, antennas): the phase from subcarrier to subcarrier
     lags: Rows  # (subcarriers,): the covariance's first column, without the noise
     bounced: Rows
     predictor: Rows
     whitened: Rows  # the holes' unit vectors, then the channel
     gram: Rows
-    product: Rows
 
 
 def make_echo_model(geometry: Geometry) -> EchoModel:
@@ -51,7 +51,7 @@ def make_echo_model(geometry: Geometry) -> EchoModel:
     used = np.flatnonzero(occupied := waveform.occupied(scenario))
     holes = np.flatnonzero(~occupied[used[0] : used[-1]])
     return EchoModel(
-        pose=np.zeros((WIDTH, 3)),
+        pose=np.zeros((WIDTH, POSE_SIZE)),
         room=np.zeros((WIDTH, ROOM_SIZE)),
         cost=np.zeros(WIDTH),
         user_height_m=scenario.area.user_height_m,
@@ -67,18 +67,36 @@ def make_echo_model(geometry: Geometry) -> EchoModel:
         predictor=zero_rows(len(occupied) * WIDTH),
         whitened=zero_rows((len(holes) + 1) * WIDTH),
         gram=zero_rows(len(holes) + 1, (len(holes) + 1) * WIDTH),
-        product=zero_rows(WIDTH),
     )
+
+
+@inline
+def suppose(model: EchoModel, pose: Array, room: Array) -> None:
+    """Puts one hypothesis in every lane."""
+    for lane in range(WIDTH):
+        copy_pose(model.pose[lane], pose)
+        assign_values(model.room[lane], room)
+
+
+@kernel
+def weigh_poses(model: EchoModel, frame: Frame, user: int, room: Array, poses: Array, costs: Array) -> None:
+    """The costs of whole blocks of poses in one room."""
+    for first in range(0, len(poses), WIDTH):
+        for lane in range(WIDTH):
+            copy_pose(model.pose[lane], poses[first + lane])
+            assign_values(model.room[lane], room)
+        weigh_hypotheses(model, frame, user)
+        assign_values(costs[first : first + WIDTH], model.cost)
 
 
 @kernel
 def weigh_hypotheses(model: EchoModel, frame: Frame, user: int) -> None:
     """Fills `model.cost` from `model.pose` and `model.room`."""
-    place_paths(model, frame.site)
+    place_paths(model, frame.setup)
     for lane in range(WIDTH):
         model.cost[lane] = 0
-    for guide in range(frame.site.guides):
-        fill_lags(model, frame.site, guide)
+    for guide in range(frame.setup.guides):
+        fill_lags(model, frame.setup, guide)
         _whiten(model, frame.extrinsic.channel[user, guide])
         holes = len(model.holes)
         eliminate(model.gram, holes + 1)  # a null subcarrier's value is unknown: integrate it out
@@ -89,24 +107,24 @@ def weigh_hypotheses(model: EchoModel, frame: Frame, user: int) -> None:
 
 
 @kernel
-def place_paths(model: EchoModel, site: Site) -> None:
-    antennas, summed = len(site.guide_delay), splat(0j)
+def place_paths(model: EchoModel, setup: Setup) -> None:
+    antennas, summed = setup.antennas, splat(0j)
     for lane in range(WIDTH):
         for entry in range(ROOM_SIZE):
             put(model.level, entry * WIDTH + lane, complex(math.exp(model.room[lane, entry])))
     for antenna in range(antennas):
-        x, y, height = site.antenna_m[antenna, 0], site.antenna_m[antenna, 1], site.antenna_m[antenna, 2]
+        x, y, height = setup.antenna_m[antenna, X], setup.antenna_m[antenna, Y], setup.antenna_m[antenna, Z]
         for lane in range(WIDTH):
             pose, slot = model.pose[lane], antenna * WIDTH + lane
-            across = (pose[0] - x) ** 2 + (pose[1] - y) ** 2 + 1e-12
+            across = (pose[X] - x) ** 2 + (pose[Y] - y) ** 2 + 1e-12
             put(model.weight, slot, complex(model.guide_power[antenna] / (across + height**2)))
-            for bounces in range(2):
+            for bounces in STRAIGHT, BY_FLOOR:
                 distance_m = math.sqrt(across + (height + 2 * bounces * model.user_height_m) ** 2)
-                delay = distance_m * site.samples_per_m + site.guide_delay[antenna] + pose[2]
-                put(model.turn[bounces], slot, complex(0, -math.tau * delay / site.subcarriers))
-        model.turn[0, antenna], model.turn[1, antenna] = (
-            phasor(model.turn[0, antenna]),
-            phasor(model.turn[1, antenna]),
+                delay = distance_m * setup.samples_per_m + setup.guide_delay[antenna] + pose[TIME]
+                put(model.turn[bounces], slot, complex(0, -math.tau * delay / setup.subcarriers))
+        model.turn[STRAIGHT, antenna], model.turn[BY_FLOOR, antenna] = (
+            phasor(model.turn[STRAIGHT, antenna]),
+            phasor(model.turn[BY_FLOOR, antenna]),
         )
         summed += model.weight[antenna]
     for antenna in range(antennas):
@@ -114,21 +132,21 @@ def place_paths(model: EchoModel, site: Site) -> None:
 
 
 @kernel
-def fill_lags(model: EchoModel, site: Site, guide: int) -> None:
+def fill_lags(model: EchoModel, setup: Setup, guide: int) -> None:
     """The Fourier transform of the power over delay."""
     lags, bounced, level = model.lags, model.bounced, model.level
     clear(lags)
     clear(bounced)
-    for antenna in range(site.first_antenna[guide], site.first_antenna[guide + 1]):
+    for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
         direct = floor = model.weight[antenna]
         for lag in range(len(lags)):
             lags[lag] += direct
             bounced[lag] += floor
-            direct *= model.turn[0, antenna]
-            floor *= model.turn[1, antenna]
+            direct *= model.turn[STRAIGHT, antenna]
+            floor *= model.turn[BY_FLOOR, antenna]
     reverberation = lags[0] * level[REVERBERATION]
     for lag in range(len(lags)):
-        frequency = math.tau * lag / site.subcarriers
+        frequency = math.tau * lag / setup.subcarriers
         pole = level[DECAY] * complex(0, frequency) + 1.0
         tail = conj(pole) * reciprocal(conj(pole) * pole) * level[TAIL]
         blur = level[BLUR] * (1 / (1 + (frequency * BLUR_WIDTH) ** 2 / 2))
@@ -141,7 +159,7 @@ def _whiten(model: EchoModel, channel: Rows) -> None:
     """Adds the log determinant to the cost, and leaves the whitened vectors' Gram matrix in `gram`."""
     predictor, whitened, holes = model.predictor, model.whitened, len(model.holes)
     variance = model.lags[0] + 1.0
-    predictor[0] = model.product[0] = splat(1 + 0j)
+    predictor[0] = product = splat(1 + 0j)
     for row in range(holes + 1):
         clear(model.gram[row])
     for order in range(model.length):
@@ -155,11 +173,11 @@ def _whiten(model: EchoModel, channel: Rows) -> None:
         for row in range(holes + 1):
             for column in range(row + 1):
                 model.gram[row, column] += conj(whitened[row]) * whitened[column] * precision
-        model.product[0] *= variance
+        product *= variance
         if order % LOG_EVERY == LOG_EVERY - 1 or order + 1 == model.length:
             for lane in range(WIDTH):
-                model.cost[lane] += math.log(at(model.product, lane).real)
-            model.product[0] = splat(1 + 0j)
+                model.cost[lane] += math.log(in_lane(product, lane).real)
+            product = splat(1 + 0j)
         if order + 1 < model.length:
             for tap in range(order + 1):
                 mismatch += predictor[tap] * model.lags[order + 1 - tap]

@@ -3,6 +3,7 @@
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.stages.frame import ABSENT, CLOCK, OK, Frame
 from rx_pipeline.stages.locate.verdict import widen
+from rx_pipeline.stages.setup import POSE_SIZE, TIME, X, Y
 
 DISAGREEMENT = 25.0  # squared deviations
 
@@ -16,7 +17,7 @@ def share_clock(frame: Frame) -> None:
         furthest, largest = 0, 0.0
         for user in range(len(fixes.status)):
             if fixes.status[user] == OK:
-                squared = (fixes.pose[user, 2] - offset) ** 2 / (fixes.cov[user, 2, 2] - 0.999 / precision)
+                squared = (fixes.pose[user, TIME] - offset) ** 2 / (fixes.cov[user, TIME, TIME] - 0.999 / precision)
                 if squared > largest:
                     furthest, largest = user, squared
         if not largest > DISAGREEMENT:
@@ -26,11 +27,11 @@ def share_clock(frame: Frame) -> None:
     for user in range(len(fixes.status)):
         if fixes.status[user] == OK:
             pose, cov = fixes.pose[user], fixes.cov[user]
-            follow = cov[0, 2] / cov[2, 2], cov[1, 2] / cov[2, 2], 1.0
-            shift, removed = offset - pose[2], cov[2, 2] - 1 / precision
-            for row in range(3):
+            follow = cov[X, TIME] / cov[TIME, TIME], cov[Y, TIME] / cov[TIME, TIME], 1.0
+            shift, removed = offset - pose[TIME], cov[TIME, TIME] - 1 / precision
+            for row in range(POSE_SIZE):
                 pose[row] += follow[row] * shift
-                for column in range(3):
+                for column in range(POSE_SIZE):
                     cov[row, column] -= follow[row] * follow[column] * removed
 
 
@@ -40,8 +41,8 @@ def _common_offset(frame: Frame) -> tuple[float, float]:
     fixes, summed, precision = frame.fixes, 0.0, 1e-30
     for user in range(len(fixes.status)):
         if fixes.status[user] == OK:
-            summed += fixes.pose[user, 2] / fixes.cov[user, 2, 2]
-            precision += 1 / fixes.cov[user, 2, 2]
+            summed += fixes.pose[user, TIME] / fixes.cov[user, TIME, TIME]
+            precision += 1 / fixes.cov[user, TIME, TIME]
     return summed / precision, precision
 
 
@@ -50,7 +51,7 @@ def flag_clocks(frame: Frame, frequency_range: float) -> None:
     """Beyond these ranges symbols overlap, or one user's pilots begin to look like another's."""
     fixes = frame.fixes
     for user in range(len(fixes.status)):
-        excess = abs(fixes.pose[user, 2]) - frame.site.offset_range
-        late = excess > 0 and excess**2 > 9 * fixes.cov[user, 2, 2]
+        excess = abs(fixes.pose[user, TIME]) - frame.setup.offset_range
+        late = excess > 0 and excess**2 > 9 * fixes.cov[user, TIME, TIME]
         if fixes.status[user] != ABSENT and (late or abs(frame.frequency[user]) > frequency_range):
             fixes.status[user] = CLOCK

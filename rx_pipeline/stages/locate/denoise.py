@@ -1,46 +1,55 @@
 """A pose's parametric channel and its error variance: EP's denoiser, and what the receiver publishes."""
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import Rows, at, conj, splat, total
-from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, power
-from rx_pipeline.stages.ep import message_var
-from rx_pipeline.stages.frame import ABSENT, Frame
+from rx_pipeline.jit.lanes import Rows, at, conj, splat, total, zero_rows
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, power
+from rx_pipeline.stages.frame import Frame, message_var
 from rx_pipeline.stages.locate.fit import Fit
 from rx_pipeline.stages.locate.trilateration import Trilateration
-from rx_pipeline.stages.setup import Site, antenna_count, copy_pose, steer, trace
+from rx_pipeline.stages.setup import Setup, antenna_count, copy_pose, path_delay, steer
+
+
+class Denoiser(Struct):
+    atom: Rows  # one path's steering vector
+    gain_with_poses: Rows  # minus one gain's covariance with a fit's poses
+
+
+def make_denoiser(setup: Setup, slots: int) -> Denoiser:
+    return Denoiser(zero_rows(setup.subcarriers), zero_rows(slots * setup.unknowns))
 
 
 @kernel
-def adopt_fit(fit: Fit, frame: Frame, first_user: int, slot: int) -> None:
+def adopt_fit(denoiser: Denoiser, fit: Fit, frame: Frame, first_user: int, slot: int) -> None:
     """Makes a slot of a finished fit its user's fix."""
-    site, fixes, user = frame.site, frame.fixes, first_user + slot
+    setup, fixes, user = frame.setup, frame.fixes, first_user + slot
     copy_pose(fixes.pose[user], fit.pose[slot])
-    for row in range(site.unknowns):
-        for column in range(site.unknowns):
-            fixes.cov[user, row, column] = at(fit.cov[slot * site.unknowns + row], slot * site.unknowns + column).real
-    for guide in range(site.guides):
-        count = antenna_count(site, guide)
+    for row in range(setup.unknowns):
+        for column in range(setup.unknowns):
+            fixes.cov[user, row, column] = at(fit.cov[slot * setup.unknowns + row], slot * setup.unknowns + column).real
+    for guide in range(setup.guides):
+        count = antenna_count(setup, guide)
         for antenna in range(count):  # the gains belong to the pose before the last step
             path = slot * count + antenna
             gain = fit.gain[guide, path] - dot(fit.step, fit.follow[guide, path])
-            fixes.gain[user, site.first_antenna[guide] + antenna] = gain
-    synthesise(frame, user, fit.atoms[0])
-    scale = site.guides * site.used * fit.seen.weight[user, user].real
-    fixes.channel_var[user] = _delta_method(site, fit, slot) / scale
+            fixes.gain[user, setup.first_antenna[guide] + antenna] = gain
+    _synthesise(denoiser, frame, user)
+    scale = setup.guides * setup.used * fit.seen.weight[user, user].real
+    fixes.channel_var[user] = _delta_method(denoiser, setup, fit, slot) / scale
 
 
 @inline
-def _delta_method(site: Site, fit: Fit, slot: int) -> float:
+def _delta_method(denoiser: Denoiser, setup: Setup, fit: Fit, slot: int) -> float:
     """The trace of [A D] · Cov(gains, pose) · [A D]ᴴ over the slot's own columns."""
-    own = range(slot * site.unknowns, (slot + 1) * site.unknowns)
-    summed, moved = 0.0, fit.gradient  # free once the last step is known
+    own = range(slot * setup.unknowns, (slot + 1) * setup.unknowns)
+    summed, moved = 0.0, denoiser.gain_with_poses
     for row in own:
         for column in own:
             summed += (at(fit.cov[row], column) * at(fit.shape_gram[row], column)).real
-    for guide in range(site.guides):
-        count, follow = antenna_count(site, guide), fit.follow[guide]
+    for guide in range(setup.guides):
+        count, follow = antenna_count(setup, guide), fit.follow[guide]
         for path in range(slot * count, (slot + 1) * count):
-            combine(moved, follow[path], fit.cov, len(fit.cov))  # minus this gain's covariance with the poses
+            combine(moved, follow[path], fit.cov, len(fit.cov))
             for parameter in own:
                 summed -= 2 * (at(moved, parameter).conjugate() * at(fit.cross[guide, path], parameter)).real
             for other in range(slot * count, (slot + 1) * count):
@@ -50,57 +59,38 @@ def _delta_method(site: Site, fit: Fit, slot: int) -> float:
 
 
 @kernel
-def adopt_delays(work: Trilateration, frame: Frame, user: int, atom: Rows, by_divergence: bool) -> None:
+def adopt_delays(denoiser: Denoiser, work: Trilateration, frame: Frame, user: int, by_divergence: bool) -> None:
     """The paper's denoiser: the delay-based position with the matched lines' gains."""
-    site, fixes, lines = frame.site, frame.fixes, frame.lines
+    setup, fixes, lines = frame.setup, frame.fixes, frame.lines
     copy_pose(fixes.pose[user], work.pose)
     variance = 0.0
     for antenna in range(len(work.line_of)):
-        line, slope = work.line_of[antenna], work.predicted[antenna]
+        line, slope = work.line_of[antenna], work.slope[antenna]
         fixes.gain[user, antenna] = lines.gain[user, line]
         variance += lines.gain_var[user, line]
-        for row in range(site.unknowns):
-            for column in range(site.unknowns):
+        for row in range(setup.unknowns):
+            for column in range(setup.unknowns):
                 fixes.cov[user, row, column] = work.cov[row, column]
                 delay_var = slope[row] * work.cov[row, column] * slope[column]
-                variance += power(lines.gain[user, line]) * site.mean_square_slope * delay_var
+                variance += power(lines.gain[user, line]) * setup.mean_square_slope * delay_var
     if by_divergence:  # a least-squares fit's divergence is its number of complex parameters
-        variance = message_var(frame, user) * (len(work.line_of) + site.unknowns / 2) / site.used
-    fixes.channel_var[user] = variance / site.guides
-    synthesise(frame, user, atom)
+        variance = message_var(frame, user) * (len(work.line_of) + setup.unknowns / 2) / setup.used
+    fixes.channel_var[user] = variance / setup.guides
+    _synthesise(denoiser, frame, user)
     error = splat(0j)
-    for guide in range(site.guides):
-        for b in range(len(atom)):
-            left = frame.extrinsic.channel[user, guide, b] - fixes.channel[user, guide, b] * site.occupied[b]
+    for guide in range(setup.guides):
+        for b in range(len(setup.occupied)):
+            left = frame.extrinsic.channel[user, guide, b] - fixes.channel[user, guide, b] * setup.occupied[b]
             error += conj(left) * left
     fixes.misfit[user] = total(error).real / message_var(frame, user)
 
 
 @kernel
-def synthesise(frame: Frame, user: int, atom: Rows) -> None:
-    """The channel of the user's pose and gains. `atom` is scratch."""
-    site, fixes = frame.site, frame.fixes
-    for guide in range(site.guides):
+def _synthesise(denoiser: Denoiser, frame: Frame, user: int) -> None:
+    """The channel of the user's pose and gains."""
+    setup, fixes, atom = frame.setup, frame.fixes, denoiser.atom
+    for guide in range(setup.guides):
         clear(fixes.channel[user, guide])
-        for antenna in range(site.first_antenna[guide], site.first_antenna[guide + 1]):
-            steer(site, atom, trace(site, fixes.pose[user], antenna)[0], site.whole_band)
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            steer(setup, atom, path_delay(setup, fixes.pose[user], antenna), setup.whole_band)
             add_scaled(fixes.channel[user, guide], atom, fixes.gain[user, antenna])
-
-
-@kernel
-def mark_absent(frame: Frame, user: int) -> None:
-    fixes = frame.fixes
-    fixes.status[user], fixes.channel_var[user] = ABSENT, 0
-    for guide in range(frame.site.guides):
-        clear(fixes.channel[user, guide])
-    for antenna in range(fixes.gain.shape[1]):
-        fixes.gain[user, antenna] = 0
-
-
-@inline
-def channel_power(frame: Frame, user: int) -> float:
-    """The mean over waveguides and subcarriers."""
-    summed = 0.0
-    for guide in range(frame.site.guides):
-        summed += energy(frame.fixes.channel[user, guide])
-    return summed / (frame.site.guides * frame.site.subcarriers)

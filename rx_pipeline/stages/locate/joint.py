@@ -1,37 +1,51 @@
 """The last step where pilots correlate: one fit of all users to the least-squares channels."""
 
 from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.struct import Struct
 from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS, UNEXPLAINED, Frame
-from rx_pipeline.stages.locate.denoise import adopt_fit
-from rx_pipeline.stages.locate.fit import Fit, refine
-from rx_pipeline.stages.locate.untangle import Untangler, untangle
+from rx_pipeline.stages.locate.denoise import Denoiser, adopt_fit, make_denoiser
+from rx_pipeline.stages.locate.fit import Fit, make_fit
+from rx_pipeline.stages.locate.refine import refine
+from rx_pipeline.stages.locate.search import Grid
+from rx_pipeline.stages.locate.untangle import Untangler, make_untangler, untangle
 from rx_pipeline.stages.locate.verdict import add_rival_spread, judge, widen
 from rx_pipeline.stages.setup import copy_pose
 
 
+class Joint(Struct):
+    fit: Fit
+    untangler: Untangler
+    denoiser: Denoiser
+
+
+def make_joint(frame: Frame, grid: Grid) -> Joint:
+    setup, users = frame.setup, len(frame.power)
+    return Joint(make_fit(setup, frame.least_squares, users), make_untangler(frame, grid), make_denoiser(setup, users))
+
+
 @kernel
-def refine_together(fit: Fit, untangler: Untangler, frame: Frame, last_chance: bool) -> bool:
+def refine_together(joint: Joint, frame: Frame, last_chance: bool) -> bool:
     """Adopts the joint fit, and returns True, if it explains the frame."""
-    site, fixes, users = frame.site, frame.fixes, len(fit.pose)
+    setup, fixes, fit, users = frame.setup, frame.fixes, joint.fit, len(frame.power)
     for user in range(users):
         if fixes.status[user] == AMBIGUOUS and not last_chance:
             return False  # a better message from EP may yet decide
         copy_pose(fit.pose[user], fixes.pose[user])
         fit.present[user] = fixes.status[user] != ABSENT
-    misfit = refine(fit, frame, 0)
-    if last_chance or misfit <= site.limits.joint_misfit:
-        misfit = untangle(untangler, fit, frame, misfit)
-    explained = misfit <= site.limits.joint_misfit
+    misfit = refine(fit, frame, first_user=0)
+    if last_chance or misfit <= setup.limits.joint_misfit:
+        misfit = untangle(joint.untangler, fit, frame, misfit)
+    explained = misfit <= setup.limits.joint_misfit
     for user in range(users):  # a weak user, so far taken for absent, would show in its own filter
-        explained &= fit.present[user] or fit.leftover[user] <= site.limits.empty + site.limits.presence
+        explained &= fit.present[user] or fit.leftover[user] <= setup.limits.empty + setup.limits.presence
     if not explained:
         if last_chance:
             _share_blame(frame, misfit)
         return False
     for user in range(users):
         if fit.present[user]:
-            adopt_fit(fit, frame, 0, user)
-            fixes.misfit[user] = min(misfit / users, site.limits.misfit)
+            adopt_fit(joint.denoiser, fit, frame, first_user=0, slot=user)
+            fixes.misfit[user] = min(misfit / users, setup.limits.misfit)
             judge(frame, user)
             add_rival_spread(frame, user)
     return True
@@ -40,12 +54,12 @@ def refine_together(fit: Fit, untangler: Untangler, frame: Frame, last_chance: b
 @kernel
 def _share_blame(frame: Frame, misfit: float) -> None:
     """If no user's own check has failed, the fault may lie with any of them."""
-    fixes, site = frame.fixes, frame.site
+    fixes, setup = frame.fixes, frame.setup
     for status in fixes.status:
-        if status == UNEXPLAINED or misfit <= site.limits.joint_misfit:
+        if status == UNEXPLAINED or misfit <= setup.limits.joint_misfit:
             return
-    excess = misfit - len(fixes.status) * site.guides * site.used
+    excess = misfit - len(fixes.status) * setup.guides * setup.used
     for user in range(len(fixes.status)):
         if fixes.status[user] != ABSENT:
             fixes.status[user] = UNEXPLAINED
-            widen(frame, user, 1 + excess / len(site.guide_delay))
+            widen(frame, user, 1 + excess / setup.antennas)

@@ -7,10 +7,10 @@ from rx_pipeline.jit.lanes import Array, at
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model.scenario import Settings
 from rx_pipeline.numerics.linalg import power
-from rx_pipeline.stages.ep import is_heard, message_var
-from rx_pipeline.stages.frame import ABSENT, OK, Frame
-from rx_pipeline.stages.locate.denoise import adopt_delays, adopt_fit, mark_absent
-from rx_pipeline.stages.locate.fit import Fit, make_fit, refine
+from rx_pipeline.stages.frame import ABSENT, OK, Frame, is_heard, mark_absent, message_var
+from rx_pipeline.stages.locate.denoise import Denoiser, adopt_delays, adopt_fit, make_denoiser
+from rx_pipeline.stages.locate.fit import Fit, make_fit
+from rx_pipeline.stages.locate.refine import refine
 from rx_pipeline.stages.locate.search import Grid, Search, has_rival, make_search, reflect, scan_area, take_peak
 from rx_pipeline.stages.locate.trilateration import Trilateration, make_trilateration, trilaterate
 from rx_pipeline.stages.locate.verdict import (
@@ -24,13 +24,14 @@ from rx_pipeline.stages.locate.verdict import (
     outside_penalty,
     weigh_rivals,
 )
-from rx_pipeline.stages.setup import Site, antenna_count, copy_pose, trace
+from rx_pipeline.stages.setup import POSE_SIZE, XX, YY, Setup, X, Y, antenna_count, copy_pose, path_delay
 
 STRONG_PATH = 25.0  # a gain's power over its variance: noise does not reach this
 AGREEMENT = 0.1  # samples between a delay and its prediction
 RESOLVED = 0.7  # between two paths, in units of one over the bandwidth
 GRID_LOSS = 0.15  # the most of a pose's captured energy that its nearest cell can miss
 MOST_PEAKS = MOST_CANDIDATES - 3  # beside the delays' position, the last fix and the mirror image
+ONLY_SLOT = 0  # of a fit of one user
 
 
 class Locator(Struct):
@@ -38,19 +39,23 @@ class Locator(Struct):
     fit: Fit
     search: Search
     candidates: Candidates
+    denoiser: Denoiser
     last_pose: Array
-    delay: Array  # scratch (antennas,)
-    by_divergence: int  # OMP has no posterior for the delta method to start from
+    start: Array  # a pose that the search proposes
+    delay: Array  # (antennas,): of the pose that is being checked
+    by_divergence: bool  # OMP has no posterior for the delta method to start from
 
 
 def make_locator(frame: Frame, grid: Grid, settings: Settings) -> Locator:
     return Locator(
-        trilateration=make_trilateration(frame.site, settings.refine),
-        fit=make_fit(frame.site, frame.extrinsic, 1),
-        search=make_search(frame.site, grid),
+        trilateration=make_trilateration(frame.setup, refined=settings.refine),
+        fit=make_fit(frame.setup, frame.extrinsic, slots=1),
+        search=make_search(frame.setup, grid),
         candidates=make_candidates(),
-        last_pose=np.zeros(3),
-        delay=np.zeros(len(frame.site.guide_delay)),
+        denoiser=make_denoiser(frame.setup, slots=1),
+        start=np.zeros(POSE_SIZE),
+        last_pose=np.zeros(POSE_SIZE),
+        delay=np.zeros(frame.setup.antennas),
         by_divergence=settings.delays == "omp",
     )
 
@@ -64,10 +69,10 @@ def locate_by_delays(locator: Locator, frame: Frame, first_user: int, end_user: 
             mark_absent(frame, user)
             continue
         trilaterate(work, frame, user)
-        adopt_delays(work, frame, user, locator.fit.atoms[0], locator.by_divergence != 0)
-        candidates.count[0] = 0
+        adopt_delays(locator.denoiser, work, frame, user, locator.by_divergence)
+        candidates.count = 0
         for _ in range(2):  # the position and its mirror image: only the area can choose between them
-            penalty = outside_penalty(frame.site, work.pose, work.cov[0, 0], work.cov[1, 1])
+            penalty = outside_penalty(frame.setup, work.pose, work.cov[X, X], work.cov[Y, Y])
             if add_candidate(candidates, work.pose, penalty):
                 copy_pose(fixes.pose[user], work.pose)
             reflect(locator.search.grid, work.pose)
@@ -75,22 +80,22 @@ def locate_by_delays(locator: Locator, frame: Frame, first_user: int, end_user: 
 
 
 @kernel
-def locate(locator: Locator, frame: Frame, first_user: int, end_user: int, jointly: bool) -> None:
+def locate(locator: Locator, frame: Frame, first_user: int, end_user: int, doubtful_only: bool) -> None:
     """Fills `frame.fixes`, each user from its own extrinsic message.
 
-    If the users are next refined `jointly`, a position that the delays leave in no doubt is left as it is.
+    With `doubtful_only`, a position that the delays leave in no doubt is left for the joint fit to refine.
     """
     for user in range(first_user, end_user):
         if not is_heard(frame, user):
             mark_absent(frame, user)
             continue
         copy_pose(locator.last_pose, frame.fixes.pose[user])
-        locator.candidates.count[0] = 0
+        locator.candidates.count = 0
         trilaterate(locator.trilateration, frame, user)
-        if jointly and _is_beyond_doubt(locator, frame, user):
+        if doubtful_only and _is_beyond_doubt(locator, frame, user):
             copy_pose(frame.fixes.pose[user], locator.trilateration.pose)
             frame.fixes.status[user] = OK
-            frame.fixes.rival_spread[user, 0] = frame.fixes.rival_spread[user, 2] = 0
+            frame.fixes.rival_spread[user, XX] = frame.fixes.rival_spread[user, YY] = 0
             continue
         found = _try_start(locator, frame, user, locator.trilateration.pose)
         if not found and frame.fixes.status[user] != ABSENT:
@@ -103,35 +108,37 @@ def locate(locator: Locator, frame: Frame, first_user: int, end_user: int, joint
 @inline
 def _is_beyond_doubt(locator: Locator, frame: Frame, user: int) -> bool:
     """Whether all delays are strong and agree on a position that has no rival."""
-    site, lines, work = frame.site, frame.lines, locator.trilateration
-    certain = work.worst_error[0] < AGREEMENT
+    setup, lines, work = frame.setup, frame.lines, locator.trilateration
+    certain = work.worst_error < AGREEMENT
     for line in range(len(work.line_of)):
         certain &= power(lines.gain[user, line]) > STRONG_PATH * lines.gain_var[user, line]
-    inside = outside_penalty(site, work.pose, work.cov[0, 0], work.cov[1, 1]) <= OUTSIDE_FROM
-    return bool(certain and inside and _is_unique(locator, site, work.pose))
+    inside = outside_penalty(setup, work.pose, work.cov[X, X], work.cov[Y, Y]) <= OUTSIDE_FROM
+    return bool(certain and inside and _is_unique(locator, setup, work.pose))
 
 
 @kernel
-def _is_unique(locator: Locator, site: Site, pose: Array) -> bool:
+def _is_unique(locator: Locator, setup: Setup, pose: Array) -> bool:
     """Paths close together can mimic other delays, so two more than the pose needs must stand apart."""
     delay, resolved = locator.delay, 0
-    for guide in range(site.guides):
-        first, end = site.first_antenna[guide], site.first_antenna[guide + 1]
+    for guide in range(setup.guides):
+        first, end = setup.first_antenna[guide], setup.first_antenna[guide + 1]
         for antenna in range(first, end):
-            delay[antenna] = trace(site, pose, antenna)[0]
+            delay[antenna] = path_delay(setup, pose, antenna)
         for antenna in range(first, end):
             near = 0
             for other in range(first, end):
-                near += abs(delay[antenna] - delay[other]) * site.used < RESOLVED * site.subcarriers
-            resolved += near == 1
-    return resolved >= site.unknowns + 2 and not has_rival(locator.search.grid, site, pose)
+                if abs(delay[antenna] - delay[other]) * setup.used < RESOLVED * setup.subcarriers:
+                    near += 1
+            if near == 1:  # itself
+                resolved += 1
+    return resolved >= setup.unknowns + 2 and not has_rival(locator.search.grid, setup, pose)
 
 
 @inline
 def _search(locator: Locator, frame: Frame, user: int) -> None:
-    site, start, variance = frame.site, locator.last_pose, message_var(frame, user)
-    whole = frame.power[user] * site.guides * site.used / variance
-    peaks = scan_area(locator.search, site, frame.extrinsic.channel[user])
+    setup, start, variance = frame.setup, locator.start, message_var(frame, user)
+    whole = frame.power[user] * setup.guides * setup.used / variance
+    peaks = scan_area(locator.search, setup, frame.extrinsic.channel[user])
     for peaks_left in range(peaks, max(peaks - MOST_PEAKS, 0), -1):
         captured = take_peak(locator.search, peaks_left, start) / variance
         if captured < (whole - frame.fixes.misfit[user]) * (1 - GRID_LOSS) - OUTSIDE_FROM and peaks_left < peaks:
@@ -146,16 +153,16 @@ def _search(locator: Locator, frame: Frame, user: int) -> None:
 @kernel
 def _try_start(locator: Locator, frame: Frame, user: int, start: Array) -> bool:
     """Refines a start and keeps it if it is the best so far. Returns whether no other can compete."""
-    site, fit, pose = frame.site, locator.fit, locator.fit.pose[0]
+    setup, fit, pose = frame.setup, locator.fit, locator.fit.pose[ONLY_SLOT]
     copy_pose(pose, start)
     misfit = refine(fit, frame, user)
-    penalty = outside_penalty(site, pose, at(fit.cov[0], 0).real, at(fit.cov[1], 1).real)
+    penalty = outside_penalty(setup, pose, at(fit.cov[X], X).real, at(fit.cov[Y], Y).real)
     if not add_candidate(locator.candidates, pose, misfit + penalty):
         return False
-    adopt_fit(fit, frame, user, 0)
+    adopt_fit(locator.denoiser, fit, frame, first_user=user, slot=ONLY_SLOT)
     frame.fixes.misfit[user] = misfit
-    explained = misfit <= site.limits.misfit and penalty <= OUTSIDE_FROM
-    return explained and _is_overdetermined(fit, frame, user) and _is_unique(locator, site, pose)
+    explained = misfit <= setup.limits.misfit and penalty <= OUTSIDE_FROM
+    return explained and _is_overdetermined(fit, frame, user) and _is_unique(locator, setup, pose)
 
 
 @inline
@@ -164,16 +171,17 @@ def _is_overdetermined(fit: Fit, frame: Frame, user: int) -> bool:
 
     Two large gains that cancel do not: such a pair imitates paths that lie elsewhere.
     """
-    site, strong, summed = frame.site, 0, 0.0
-    for guide in range(site.guides):
+    setup, strong, summed = frame.setup, 0, 0.0
+    for guide in range(setup.guides):
         before = strong
-        for path in range(antenna_count(site, guide)):
+        for path in range(antenna_count(setup, guide)):
             summed += power(fit.gain[guide, path])
-            strong += power(fit.gain[guide, path]) > STRONG_PATH * at(fit.gain_cov[guide, path], path).real
+            if power(fit.gain[guide, path]) > STRONG_PATH * at(fit.gain_cov[guide, path], path).real:
+                strong += 1
         if strong == before:
             return False
     # A pose that misses one path of another's would pass the residual check, unless paths are well above its slack.
-    antennas, slack = len(site.guide_delay), site.limits.misfit - expected_misfit(site)
-    path_energy = frame.power[user] * site.guides * site.used / (antennas * message_var(frame, user))
+    antennas, slack = setup.antennas, setup.limits.misfit - expected_misfit(setup)
+    path_energy = frame.power[user] * setup.guides * setup.used / (antennas * message_var(frame, user))
     complete = strong == antennas or path_energy > 10 * slack
-    return complete and strong >= site.unknowns + 2 and summed < 2 * site.guides * frame.power[user]
+    return complete and strong >= setup.unknowns + 2 and summed < 2 * setup.guides * frame.power[user]

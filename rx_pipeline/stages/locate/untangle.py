@@ -11,50 +11,52 @@ from rx_pipeline.jit.lanes import Array, Rows, at, put, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import invert
 from rx_pipeline.stages.frame import Frame, Observation
-from rx_pipeline.stages.locate.fit import Fit, make_fit, refine
+from rx_pipeline.stages.locate.fit import Fit, make_fit
+from rx_pipeline.stages.locate.refine import refine
 from rx_pipeline.stages.locate.search import Grid, Search, make_search, scan_area, take_peak
-from rx_pipeline.stages.setup import copy_pose
+from rx_pipeline.stages.setup import POSE_SIZE, copy_pose
 
 ENTANGLED = 4.0  # pilots whose separation raises a user's noise this much can be mixed up
 PARTNERS = 2  # the users with the most similar pilots
 SUSPICION = 0.7  # of the energy that proves a user's presence
 LEAST_GAIN = 3.0  # of misfit: less may be the same fit, converged a little further
 MOST_ROUNDS = 2
+NOBODY = -1
 
 
 class Untangler(Struct):
     pairs: Array  # (pairs, 2); empty where the pilots are far from dependent
     trial: Fit  # with weights of its own
     search: Search
-    matrix: Rows
-    peak: Array
+    matrix: Rows  # the trial's weights, as rows
+    peak: Array  # the pose that the search likes best
 
 
 def make_untangler(frame: Frame, grid: Grid) -> Untangler:
-    site, users = frame.site, len(frame.power)
+    setup, users = frame.setup, len(frame.power)
     noise_gain = (frame.pilot_gram.diagonal() * frame.pilot_cov.diagonal()).real
     by_likeness = np.argsort(-np.abs(frame.pilot_gram), axis=1)[:, 1 : PARTNERS + 1]
     pairs = [(user, other) for partners in by_likeness.T for user, other in enumerate(partners)]
     return Untangler(
         pairs=np.array(pairs if noise_gain.max() > ENTANGLED else [], np.int64).reshape(-1, 2),
-        trial=make_fit(site, Observation(frame.least_squares.channel, np.zeros_like(frame.pilot_gram)), users),
-        search=make_search(site, grid),
+        trial=make_fit(setup, Observation(frame.least_squares.channel, np.zeros_like(frame.pilot_gram)), users),
+        search=make_search(setup, grid),
         matrix=zero_rows(users, users),
-        peak=np.zeros(3),
+        peak=np.zeros(POSE_SIZE),
     )
 
 
 @kernel
 def untangle(work: Untangler, fit: Fit, frame: Frame, misfit: float) -> float:
     """Improves a finished fit of this misfit, if it shows signs of a mix-up. Returns the new misfit."""
-    if not len(work.pairs) or _is_clean(work, fit, frame, misfit):
+    if len(work.pairs) == 0 or _is_clean(work, fit, frame, misfit):
         return misfit
     for _ in range(MOST_ROUNDS):
         before = misfit
-        for pair in work.pairs:
-            if _find_again(work, fit, frame, pair[0], pair[1]) < misfit - LEAST_GAIN:
+        for first, second in work.pairs:
+            if _find_again(work, fit, frame, first, second) < misfit - LEAST_GAIN:
                 _copy_users(fit, work.trial)
-                misfit = refine(fit, frame, 0)
+                misfit = refine(fit, frame, first_user=0)
                 if _is_clean(work, fit, frame, misfit):
                     return misfit
         if misfit == before:
@@ -65,17 +67,17 @@ def untangle(work: Untangler, fit: Fit, frame: Frame, misfit: float) -> float:
 @kernel
 def _is_clean(work: Untangler, fit: Fit, frame: Frame, misfit: float) -> bool:
     """Paths in what the fit leaves are a far keener sign than the leftover's energy."""
-    if misfit > frame.site.limits.joint_misfit:
+    if misfit > frame.setup.limits.joint_misfit:
         return False
     for user in range(len(fit.pose)):
-        if _best_peak(work, fit, frame, user) > SUSPICION * frame.site.limits.presence:
+        if _best_peak(work, fit, frame, user) > SUSPICION * frame.setup.limits.presence:
             return False
     return True
 
 
 @kernel
 def _best_peak(work: Untangler, fit: Fit, frame: Frame, user: int) -> float:
-    peaks = scan_area(work.search, frame.site, fit.weighted[user])
+    peaks = scan_area(work.search, frame.setup, fit.weighted[user])
     return float(take_peak(work.search, peaks, work.peak) / fit.seen.weight[user, user].real)
 
 
@@ -86,12 +88,12 @@ def _find_again(work: Untangler, fit: Fit, frame: Frame, first: int, second: int
     trial.present[first] = trial.present[second] = False
     for user in first, second:
         _weigh(work, frame, user, second)
-        refine(trial, frame, 0)
+        refine(trial, frame, first_user=0)
         _best_peak(work, trial, frame, user)
         copy_pose(trial.pose[user], work.peak)
         trial.present[user] = True
-    _weigh(work, frame, -1, -1)
-    return refine(trial, frame, 0)
+    _weigh(work, frame, NOBODY, NOBODY)
+    return refine(trial, frame, first_user=0)
 
 
 @kernel
@@ -100,8 +102,8 @@ def _weigh(work: Untangler, frame: Frame, unknown: int, also_unknown: int) -> No
     users = len(work.matrix)
     for user in range(users):
         for other in range(users):
-            added = frame.power[user] * (other == user) * ((user == unknown) | (user == also_unknown))
-            put(work.matrix[user], other, frame.pilot_cov[user, other] * frame.noise_var[0] + added)
+            added = frame.power[user] if other == user and user in (unknown, also_unknown) else 0.0
+            put(work.matrix[user], other, frame.pilot_cov[user, other] * frame.noise_var + added)
     invert(work.matrix, users)
     for user in range(users):
         for other in range(users):

@@ -6,11 +6,9 @@ import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
-from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.ep import message_var
-from rx_pipeline.stages.frame import AMBIGUOUS, OK, OUTSIDE, UNEXPLAINED, Frame
-from rx_pipeline.stages.locate.denoise import channel_power, mark_absent
-from rx_pipeline.stages.setup import Site, copy_pose
+from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.stages.frame import AMBIGUOUS, OK, OUTSIDE, UNEXPLAINED, Frame, channel_power, mark_absent, message_var
+from rx_pipeline.stages.setup import LEAST, MOST, POSE_SIZE, XX, XY, YY, Setup, X, Y, copy_pose, squared_deviations
 
 MOST_CANDIDATES = 32
 OUTSIDE_FROM = 8.0  # the penalty of a pose four standard deviations outside the area
@@ -22,55 +20,55 @@ SEPARATE = 16.0  # squared standard deviations
 class Candidates(Struct):
     """The maxima of the likelihood found so far for one user."""
 
-    count: Array  # (1,)
-    pose: Array  # (candidates, 3)
+    pose: Array  # (candidates, POSE_SIZE)
     cost: Array  # the negative log of each one's posterior probability
+    count: int = variable(0)
 
 
 def make_candidates() -> Candidates:
-    return Candidates(np.zeros(1, np.int64), np.zeros((MOST_CANDIDATES, 3)), np.zeros(MOST_CANDIDATES))
+    return Candidates(np.zeros((MOST_CANDIDATES, POSE_SIZE)), np.zeros(MOST_CANDIDATES))
 
 
 @inline
 def add_candidate(candidates: Candidates, pose: Array, cost: float) -> bool:
     """Returns whether it is the best so far."""
-    count, best = candidates.count[0], True
+    count, best = candidates.count, True
     for other in range(count):
         best &= cost < candidates.cost[other]
     copy_pose(candidates.pose[count], pose)
     candidates.cost[count] = cost
-    candidates.count[0] += 1
+    candidates.count += 1
     return best
 
 
 @inline
-def outside_penalty(site: Site, pose: Array, var_x: float, var_y: float) -> float:
-    east = max(site.area_m[0, 0] - pose[0], pose[0] - site.area_m[1, 0], 0.0)
-    north = max(site.area_m[0, 1] - pose[1], pose[1] - site.area_m[1, 1], 0.0)
+def outside_penalty(setup: Setup, pose: Array, var_x: float, var_y: float) -> float:
+    east = max(setup.area_m[LEAST, X] - pose[X], pose[X] - setup.area_m[MOST, X], 0.0)
+    north = max(setup.area_m[LEAST, Y] - pose[Y], pose[Y] - setup.area_m[MOST, Y], 0.0)
     return float(min((east * east / var_x + north * north / var_y) / 2, MOST_PENALTY))
 
 
 @inline
-def expected_misfit(site: Site) -> float:
+def expected_misfit(setup: Setup) -> float:
     """What noise alone leaves: the channel's dimensions less the fit's."""
-    return site.guides * site.used - len(site.guide_delay) - site.unknowns / 2
+    return setup.guides * setup.used - setup.antennas - setup.unknowns / 2
 
 
 @kernel
 def judge(frame: Frame, user: int) -> float:
     """Sets the status of a fresh fix. Returns the factor by which its covariance was widened."""
-    site, fixes, cov = frame.site, frame.fixes, frame.fixes.cov[user]
-    antennas, widening = len(site.guide_delay), 1.0
-    if not fixes.misfit[user] <= site.limits.misfit:
+    setup, fixes, cov = frame.setup, frame.fixes, frame.fixes.cov[user]
+    antennas, widening = setup.antennas, 1.0
+    if not fixes.misfit[user] <= setup.limits.misfit:
         # What is left is no white noise. At worst it lies on the paths, where it pulls the hardest.
-        excess = fixes.misfit[user] - expected_misfit(site)
+        excess = fixes.misfit[user] - expected_misfit(setup)
         widening += excess / antennas
-        fixes.channel_var[user] += excess * message_var(frame, user) / (site.guides * site.used)
+        fixes.channel_var[user] += excess * message_var(frame, user) / (setup.guides * setup.used)
         fixes.status[user] = UNEXPLAINED
         widen(frame, user, widening)
-    elif channel_power(frame, user) * (antennas + 1) < site.limits.presence * fixes.channel_var[user]:
+    elif channel_power(frame, user) * (antennas + 1) < setup.limits.presence * fixes.channel_var[user]:
         mark_absent(frame, user)
-    elif outside_penalty(site, fixes.pose[user], cov[0, 0], cov[1, 1]) > OUTSIDE_FROM:
+    elif outside_penalty(setup, fixes.pose[user], cov[X, X], cov[Y, Y]) > OUTSIDE_FROM:
         fixes.status[user] = OUTSIDE
     else:
         fixes.status[user] = OK
@@ -79,42 +77,35 @@ def judge(frame: Frame, user: int) -> float:
 
 @inline
 def widen(frame: Frame, user: int, factor: float) -> None:
-    for row in range(3):
-        for column in range(3):
+    for row in range(POSE_SIZE):
+        for column in range(POSE_SIZE):
             frame.fixes.cov[user, row, column] *= factor
 
 
 @kernel
 def weigh_rivals(candidates: Candidates, frame: Frame, user: int, widening: float) -> None:
     """Adds each separate candidate's distance, squared and times its probability, to the covariance."""
-    pose, cov, count = frame.fixes.pose[user], frame.fixes.cov[user], candidates.count[0]
+    pose, cov, count = frame.fixes.pose[user], frame.fixes.cov[user], candidates.count
     least, odds_sum, xx, xy, yy = np.inf, 0.0, 0.0, 0.0, 0.0
     for index in range(count):
         least = min(least, candidates.cost[index])
     for index in range(count):
-        east, north = candidates.pose[index, 0] - pose[0], candidates.pose[index, 1] - pose[1]
+        east, north = candidates.pose[index, X] - pose[X], candidates.pose[index, Y] - pose[Y]
         odds = math.exp((least - candidates.cost[index]) / widening)
         if odds > RIVAL_ODDS and squared_deviations(cov, east, north) > SEPARATE:
             odds_sum += odds
             xx, xy, yy = xx + odds * east * east, xy + odds * east * north, yy + odds * north * north
     spread = frame.fixes.rival_spread[user]
-    spread[0], spread[1], spread[2] = xx / (1 + odds_sum), xy / (1 + odds_sum), yy / (1 + odds_sum)
+    spread[XX], spread[XY], spread[YY] = xx / (1 + odds_sum), xy / (1 + odds_sum), yy / (1 + odds_sum)
     add_rival_spread(frame, user)
 
 
 @inline
 def add_rival_spread(frame: Frame, user: int) -> None:
     cov, spread = frame.fixes.cov[user], frame.fixes.rival_spread[user]
-    if spread[0] + spread[2] > 0:
-        cov[0, 0] += spread[0]
-        cov[1, 1] += spread[2]
-        cov[0, 1] = cov[1, 0] = cov[0, 1] + spread[1]
+    if spread[XX] + spread[YY] > 0:
+        cov[X, X] += spread[XX]
+        cov[Y, Y] += spread[YY]
+        cov[X, Y] = cov[Y, X] = cov[X, Y] + spread[XY]
         if frame.fixes.status[user] == OK:
             frame.fixes.status[user] = AMBIGUOUS
-
-
-@inline
-def squared_deviations(cov: Array, east: float, north: float) -> float:
-    """The squared Mahalanobis length of a displacement."""
-    spread = cov[1, 1] * east * east - 2 * cov[0, 1] * east * north + cov[0, 0] * north * north
-    return float(spread / (cov[0, 0] * cov[1, 1] - cov[0, 1] * cov[0, 1]))

@@ -6,8 +6,10 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.stages.frame import ABSENT, Frame
-from rx_pipeline.stages.locate.verdict import squared_deviations
+from rx_pipeline.stages.setup import X, Y, squared_deviations
 
+SPEED = 2  # a state holds x and y, and from here on their speeds
+STATE_SIZE = 4
 AGILITY_M2_S3 = 2.0  # white acceleration's density: a walker turns round in about a second
 FIRST_SPEED_M_S = 10.0  # a new track's uncertainty
 GATE = 23.0  # squared deviations; a true fix exceeds this once in 100,000
@@ -17,23 +19,23 @@ COAST_S = 1.0
 
 class Tracks(Struct):
     alive: Array  # (users,)
-    state: Array  # (users, 4): x, y and their speeds
-    cov: Array  # (users, 4, 4)
+    state: Array  # (users, STATE_SIZE)
+    cov: Array  # (users, STATE_SIZE, STATE_SIZE)
     strays: Array
     unfed_s: Array  # time since the last accepted fix
-    innovation_cov: Array  # from here on scratch
-    cross: Array
+    innovation_cov: Array
+    cross: Array  # the state's covariance with the position
 
 
 def make_tracks(users: int) -> Tracks:
     return Tracks(
         alive=np.zeros(users, np.bool_),
-        state=np.zeros((users, 4)),
-        cov=np.zeros((users, 4, 4)),
+        state=np.zeros((users, STATE_SIZE)),
+        cov=np.zeros((users, STATE_SIZE, STATE_SIZE)),
         strays=np.zeros(users, np.int64),
         unfed_s=np.zeros(users),
-        innovation_cov=np.zeros((2, 2)),
-        cross=np.zeros((4, 2)),
+        innovation_cov=np.zeros((SPEED, SPEED)),
+        cross=np.zeros((STATE_SIZE, SPEED)),
     )
 
 
@@ -60,47 +62,47 @@ def follow(tracks: Tracks, frame: Frame, elapsed_s: float) -> None:
 
 @inline
 def _start(state: Array, cov: Array, fix: Array, fix_cov: Array) -> None:
-    for row in range(2):
-        state[row], state[row + 2] = fix[row], 0
-        for column in range(2):
+    for row in X, Y:
+        state[row], state[row + SPEED] = fix[row], 0
+        for column in X, Y:
             cov[row, column] = fix_cov[row, column]
-            cov[row, column + 2] = cov[row + 2, column] = 0
-            cov[row + 2, column + 2] = FIRST_SPEED_M_S**2 * (row == column)
+            cov[row, column + SPEED] = cov[row + SPEED, column] = 0
+            cov[row + SPEED, column + SPEED] = FIRST_SPEED_M_S**2 if row == column else 0
 
 
 @inline
 def _predict(state: Array, cov: Array, step_s: float) -> None:
-    for axis in range(2):
-        state[axis] += step_s * state[axis + 2]
-        for other in range(4):
-            cov[axis, other] += step_s * cov[axis + 2, other]
-    for axis in range(2):
-        for other in range(4):
-            cov[other, axis] += step_s * cov[other, axis + 2]
+    for axis in X, Y:
+        state[axis] += step_s * state[axis + SPEED]
+        for other in range(STATE_SIZE):
+            cov[axis, other] += step_s * cov[axis + SPEED, other]
+    for axis in X, Y:
+        for other in range(STATE_SIZE):
+            cov[other, axis] += step_s * cov[other, axis + SPEED]
         cov[axis, axis] += AGILITY_M2_S3 * step_s**3 / 3
-        cov[axis, axis + 2] += AGILITY_M2_S3 * step_s**2 / 2
-        cov[axis + 2, axis] += AGILITY_M2_S3 * step_s**2 / 2
-        cov[axis + 2, axis + 2] += AGILITY_M2_S3 * step_s
+        cov[axis, axis + SPEED] += AGILITY_M2_S3 * step_s**2 / 2
+        cov[axis + SPEED, axis] += AGILITY_M2_S3 * step_s**2 / 2
+        cov[axis + SPEED, axis + SPEED] += AGILITY_M2_S3 * step_s
 
 
 @inline
 def _update(tracks: Tracks, user: int, fix: Array, fix_cov: Array) -> bool:
     """Returns False, and changes nothing, for a fix outside the gate."""
     state, cov, both, cross = tracks.state[user], tracks.cov[user], tracks.innovation_cov, tracks.cross
-    for row in range(2):
-        for column in range(2):
+    for row in X, Y:
+        for column in X, Y:
             both[row, column] = cov[row, column] + fix_cov[row, column]
-    east, north = fix[0] - state[0], fix[1] - state[1]
+    east, north = fix[X] - state[X], fix[Y] - state[Y]
     if not squared_deviations(both, east, north) <= GATE:
         return False
-    scale = 1 / (both[0, 0] * both[1, 1] - both[0, 1] ** 2)
-    for row in range(4):
-        cross[row, 0], cross[row, 1] = cov[row, 0], cov[row, 1]
-    for row in range(4):
-        by_east = (cross[row, 0] * both[1, 1] - cross[row, 1] * both[0, 1]) * scale
-        by_north = (cross[row, 1] * both[0, 0] - cross[row, 0] * both[0, 1]) * scale
+    scale = 1 / (both[X, X] * both[Y, Y] - both[X, Y] ** 2)
+    for row in range(STATE_SIZE):
+        cross[row, X], cross[row, Y] = cov[row, X], cov[row, Y]
+    for row in range(STATE_SIZE):
+        by_east = (cross[row, X] * both[Y, Y] - cross[row, Y] * both[X, Y]) * scale
+        by_north = (cross[row, Y] * both[X, X] - cross[row, X] * both[X, Y]) * scale
         state[row] += by_east * east + by_north * north
         for column in range(row + 1):
-            cov[row, column] -= by_east * cross[column, 0] + by_north * cross[column, 1]
+            cov[row, column] -= by_east * cross[column, X] + by_north * cross[column, Y]
             cov[column, row] = cov[row, column]
     return True

@@ -9,13 +9,13 @@ from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.stages.demod.carriers import estimate_carriers, make_carriers
 from rx_pipeline.stages.demod.demodulator import demodulate, make_demod
 from rx_pipeline.stages.frame import make_frame
-from rx_pipeline.stages.setup import make_site
-from tests.helpers import simulate, site, users
+from rx_pipeline.stages.setup import make_setup
+from tests.helpers import scenario_with, simulate, users
 
 
 def front_end(scenario):
     demod = make_demod(geometry := Geometry(scenario))
-    return demod, make_frame(make_site(geometry, demod.noise_dimensions), waveform.pilot_matrix(scenario))
+    return demod, make_frame(make_setup(geometry, demod.noise_dimensions), waveform.pilot_matrix(scenario))
 
 
 @pytest.mark.parametrize(
@@ -29,19 +29,19 @@ def front_end(scenario):
     ids=["paper", "no spare symbol", "nulls", "eleven users"],
 )
 def test_channels_and_noise_match_numpy(changes):
-    scenario = site(changes)
+    scenario = scenario_with(changes)
     (demod, frame), noise_vars = front_end(scenario), []
     for samples in simulate(scenario, 60).samples:
         demod.samples[:] = samples
         demodulate(demod, frame)
         channel = from_rows(frame.least_squares.channel, scenario.radio.subcarriers)
         np.testing.assert_allclose(channel, least_squares_channels(scenario, samples), atol=1e-12)
-        noise_vars.append(frame.noise_var[0])
+        noise_vars.append(frame.noise_var)
     assert np.mean(noise_vars) == pytest.approx(1e-9, rel=4 / np.sqrt(60 * demod.noise_dimensions))
 
 
 def test_dc_is_removed():
-    demod, frame = front_end(scenario := site())
+    demod, frame = front_end(scenario := scenario_with())
     samples = simulate(scenario, 1).samples[0]
     demod.samples[:] = samples + np.array([[1e-2], [-3e-3j]])
     demodulate(demod, frame)
@@ -51,7 +51,7 @@ def test_dc_is_removed():
 
 def test_carrier_offsets_minimise_the_energy_outside_the_pilots():
     offsets_hz = np.array([40e3, -25e3, 0, 10e3])
-    scenario = site({"receiver.clock": "free"}, users(frequency_offset_hz=offsets_hz.tolist()))
+    scenario = scenario_with({"receiver.clock": "free"}, users(frequency_offset_hz=offsets_hz.tolist()))
     demod, frame = front_end(scenario)
     demod.samples[:] = simulate(scenario, 1).samples[0]
     estimate_carriers(make_carriers(scenario), demod, frame)

@@ -5,7 +5,7 @@ from rx_pipeline.jit.lanes import from_rows
 from rx_pipeline.model import waveform
 from rx_pipeline.stages.echoes.likelihood import BLUR_WIDTH, make_echo_model, weigh_hypotheses
 from rx_pipeline.stages.echoes.wiener import filter_channel, make_wiener
-from tests.helpers import observed, site, users
+from tests.helpers import observed, scenario_with, users
 
 NOISE_VAR = 1e-10
 
@@ -27,7 +27,7 @@ def plain_covariances(geometry, pose, room):
 
 @pytest.mark.parametrize("nulls", [[], [-16, -15, 0, 5, 15]])
 def test_likelihood_and_wiener_filter_match_dense_algebra(nulls):
-    scenario = site(users(power_db=[0]), {"radio.null_subcarriers": nulls, "area.user_height_m": 1})
+    scenario = scenario_with(users(power_db=[0]), {"radio.null_subcarriers": nulls, "area.user_height_m": 1})
     geometry, frame, channel = observed(scenario, [[3, 1]], NOISE_VAR)
     model, random, used = make_echo_model(geometry), np.random.default_rng(0), waveform.occupied(scenario)
     model.pose[:] = random.normal([3, 1, 0], 0.2, (8, 3))
@@ -42,6 +42,6 @@ def test_likelihood_and_wiener_filter_match_dense_algebra(nulls):
             filtered.append(wiener @ heard[used])
             error_var += (cov - wiener @ cov[used]).diagonal()[used].real.mean() * NOISE_VAR / 2
         assert model.cost[lane] == pytest.approx(cost.real, abs=0.01)
-    filter_channel(make_wiener(frame.site), model, frame, 0)
+    filter_channel(make_wiener(frame.setup), model, frame, 0)
     np.testing.assert_allclose(from_rows(frame.fixes.channel[0], 32), filtered, atol=1e-8)
     assert frame.fixes.channel_var[0] == pytest.approx(error_var, rel=1e-3)

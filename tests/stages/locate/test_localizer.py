@@ -6,23 +6,24 @@ from rx_pipeline.jit.compile import kernel
 from rx_pipeline.model import waveform
 from rx_pipeline.stages.frame import CLOCK, OK
 from rx_pipeline.stages.locate.clocks import share_clock
-from rx_pipeline.stages.locate.fit import make_fit, refine
+from rx_pipeline.stages.locate.fit import make_fit
+from rx_pipeline.stages.locate.refine import refine
 from rx_pipeline.stages.locate.search import make_grid, make_search, scan_area
 from rx_pipeline.stages.locate.trilateration import make_trilateration, trilaterate
-from tests.helpers import SEARCH, observed, projection_residual, site, users
+from tests.helpers import SEARCH, observed, projection_residual, scenario_with, users
 
 SPOTS_M = np.array([[3, 1], [-2, 4], [5, -6], [-7, -7]], float)
 
 
 @pytest.mark.parametrize("user", range(4))
 def test_trilateration_matches_weighted_least_squares_on_shuffled_delays(user):
-    geometry, frame, _ = observed(site(), SPOTS_M, 1e-11)
+    geometry, frame, _ = observed(scenario_with(), SPOTS_M, 1e-11)
     random = np.random.default_rng(user)
     deviation = random.uniform(0.003, 0.02, 6)
     delays = geometry.delay_samples(SPOTS_M[user]) + deviation * random.normal(size=6)
     shuffle = [2, 0, 1, 4, 3, 5]
     frame.lines.delay[user], frame.lines.delay_var[user] = delays[shuffle], deviation[shuffle] ** 2
-    trilaterate(work := make_trilateration(frame.site, refined=False), frame, user)
+    trilaterate(work := make_trilateration(frame.setup, refined=False), frame, user)
     best = least_squares(lambda spot: (geometry.delay_samples(spot) - delays) / deviation, SPOTS_M[user])
     np.testing.assert_allclose(work.pose[:2], best.x, atol=1e-5)
     np.testing.assert_allclose(work.cov[:2, :2], np.linalg.inv(best.jac.T @ best.jac), rtol=1e-3)
@@ -30,9 +31,9 @@ def test_trilateration_matches_weighted_least_squares_on_shuffled_delays(user):
 
 @pytest.mark.parametrize("settings", [{}, SEARCH], ids=["position", "with time offset"])
 def test_the_joint_fit_matches_scipy(settings):
-    scenario = site(settings, {"pilots.symbols": 6, "radio.null_subcarriers": [-16, 4]})
+    scenario = scenario_with(settings, {"pilots.symbols": 6, "radio.null_subcarriers": [-16, 4]})
     geometry, frame, channel = observed(scenario, SPOTS_M, 1e-13)
-    pilots, each = waveform.pilot_matrix(scenario), frame.site.unknowns
+    pilots, each = waveform.pilot_matrix(scenario), frame.setup.unknowns
 
     def residual(poses):
         poses, parts = poses.reshape(4, each), []
@@ -46,7 +47,7 @@ def test_the_joint_fit_matches_scipy(settings):
 
     best = least_squares(residual, np.pad(SPOTS_M, [(0, 0), (0, each - 2)]).ravel(), jac="3-point")
     cov = np.linalg.inv(best.jac.T @ best.jac)
-    fit = make_fit(frame.site, frame.least_squares, 4)
+    fit = make_fit(frame.setup, frame.least_squares, 4)
     fit.pose[:, :2] = SPOTS_M + 0.3
     assert refine(fit, frame, 0) == pytest.approx(best.cost, abs=2)  # the gains' prior adds about one
     assert np.abs((fit.pose[:, :each].ravel() - best.x) / np.sqrt(cov.diagonal())).max() < 0.1
@@ -55,13 +56,13 @@ def test_the_joint_fit_matches_scipy(settings):
 
 @kernel
 def scan_first_user(search, frame):
-    return scan_area(search, frame.site, frame.extrinsic.channel[0])
+    return scan_area(search, frame.setup, frame.extrinsic.channel[0])
 
 
 def test_the_area_search_scores_cells_by_projected_energy():
-    scenario = site(users(power_db=[0]))
+    scenario = scenario_with(users(power_db=[0]))
     geometry, frame, channel = observed(scenario, SPOTS_M[:1], 1e-11)
-    search = make_search(frame.site, make_grid(geometry, frame.site))
+    search = make_search(frame.setup, make_grid(geometry, frame.setup))
     scan_first_user(search, frame)
     cells_m, whole = search.grid.cell_m.reshape(-1, 2), np.sum(np.abs(channel) ** 2)
     for cell in range(0, len(cells_m), 17):
@@ -72,7 +73,7 @@ def test_the_area_search_scores_cells_by_projected_energy():
 
 
 def test_a_shared_clock_is_generalised_least_squares_without_the_user_who_disagrees():
-    _, frame, _ = observed(site(SEARCH), SPOTS_M, 1e-11)
+    _, frame, _ = observed(scenario_with(SEARCH), SPOTS_M, 1e-11)
     random, fixes = np.random.default_rng(0), frame.fixes
     roots = random.normal(size=(4, 3, 5))
     fixes.status[:], fixes.cov[:], fixes.pose[:] = OK, roots @ roots.mT, random.normal(size=(4, 3))

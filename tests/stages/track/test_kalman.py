@@ -4,14 +4,14 @@ import pytest
 from rx_pipeline import Receiver, load_scenario
 from rx_pipeline.stages.frame import ABSENT, OK
 from rx_pipeline.stages.track import kalman
-from tests.helpers import observed, simulate, site, users
+from tests.helpers import observed, scenario_with, simulate, users
 
 FIX_COV = np.array([[4e-4, 1e-4], [1e-4, 1e-4]])
 
 
 @pytest.fixture
 def follow():
-    _, frame, _ = observed(site(users(power_db=[0])), [[0, 0]], 1e-10)
+    _, frame, _ = observed(scenario_with(users(power_db=[0])), [[0, 0]], 1e-10)
     tracks = kalman.make_tracks(1)
 
     def step(fix_m, elapsed_s=0.01):

@@ -1,0 +1,92 @@
+"""The path gains that fit best at a `Fit`'s poses, and what they leave."""
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import at, put
+from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, invert, power
+from rx_pipeline.stages.frame import Frame
+from rx_pipeline.stages.locate.fit import Fit
+from rx_pipeline.stages.setup import Setup, X, Y, antenna_count, steer, trace
+
+GAIN_PRIOR = 10.0  # a gain's prior variance over the channel's power; it matters only where paths coincide
+
+
+@inline
+def project_gains(fit: Fit, frame: Frame, first_user: int, guide: int) -> float:
+    """Returns one waveguide's misfit, in noise variances."""
+    _place_atoms(frame.setup, fit, guide)
+    _invert_gram(fit, frame, first_user, guide)
+    return _subtract_paths(fit, frame, first_user, guide)
+
+
+@inline
+def _place_atoms(setup: Setup, fit: Fit, guide: int) -> None:
+    count = antenna_count(setup, guide)
+    for slot in range(len(fit.pose)):
+        for antenna in range(count):
+            path = slot * count + antenna
+            delay, by_x, by_y = trace(setup, fit.pose[slot], setup.first_antenna[guide] + antenna)
+            fit.delay_gradient[path, X], fit.delay_gradient[path, Y] = by_x, by_y
+            if fit.present[slot]:
+                steer(setup, fit.atoms[path], delay, setup.occupied)
+            else:
+                clear(fit.atoms[path])
+
+
+@inline
+def _ridge(fit: Fit, frame: Frame, user: int) -> float:
+    """A gain's prior precision."""
+    rounding = 1e-13 * frame.setup.used * fit.seen.weight[user, user].real
+    return float(rounding + 1 / (GAIN_PRIOR * frame.power[user] + frame.noise_var))
+
+
+@kernel
+def _invert_gram(fit: Fit, frame: Frame, first_user: int, guide: int) -> None:
+    count, gram, inverse = antenna_count(frame.setup, guide), fit.gram[guide], fit.gain_cov[guide]
+    for slot in range(len(fit.pose)):
+        for other in range(slot + 1):
+            weight = fit.seen.weight[first_user + slot, first_user + other]
+            for row in range(slot * count, (slot + 1) * count):
+                for column in range(other * count, min((other + 1) * count, row + 1)):
+                    overlap = dot(fit.atoms[row], fit.atoms[column]) * weight
+                    put(gram[row], column, overlap)
+                    put(gram[column], row, overlap.conjugate())
+    for slot in range(len(fit.pose)):
+        ridge = _ridge(fit, frame, first_user + slot)
+        for row in range(slot * count, (slot + 1) * count):
+            copy(inverse[row], gram[row])
+            put(inverse[row], row, at(gram[row], row) + ridge)
+    invert(inverse, len(fit.pose) * count)
+
+
+@kernel
+def _weigh_errors(fit: Fit, first_user: int, guide: int) -> None:
+    for slot in range(len(fit.pose)):
+        clear(fit.weighted[slot, guide])
+        for other in range(len(fit.pose)):
+            weight = fit.seen.weight[first_user + slot, first_user + other]
+            add_scaled(fit.weighted[slot, guide], fit.error[other], weight)
+
+
+@kernel
+def _subtract_paths(fit: Fit, frame: Frame, first_user: int, guide: int) -> float:
+    """Solves for the gains, leaves the residual in `error` and `weighted`, and returns the misfit."""
+    slots, count, misfit = len(fit.pose), antenna_count(frame.setup, guide), 0.0
+    for slot in range(slots):
+        copy(fit.error[slot], fit.seen.channel[first_user + slot, guide])
+    _weigh_errors(fit, first_user, guide)
+    clear(fit.correlation)
+    for slot in range(slots):
+        for path in range(slot * count, (slot + 1) * count):
+            put(fit.correlation, path, dot(fit.weighted[slot, guide], fit.atoms[path]))
+    for slot in range(slots):
+        ridge = _ridge(fit, frame, first_user + slot)
+        for path in range(slot * count, (slot + 1) * count):
+            fit.gain[guide, path] = gain = dot(fit.correlation, fit.gain_cov[guide, path])
+            add_scaled(fit.error[slot], fit.atoms[path], -gain)
+            misfit += ridge * power(gain)
+    _weigh_errors(fit, first_user, guide)
+    for slot in range(slots):
+        weighted, user = fit.weighted[slot, guide], first_user + slot
+        misfit += dot(fit.error[slot], weighted).real
+        fit.leftover[slot] += dot(weighted, weighted).real / fit.seen.weight[user, user].real
+    return misfit

@@ -1,0 +1,89 @@
+"""Gauss-Newton steps that take a `Fit` to the nearest maximum of the likelihood."""
+
+import math
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import at
+from rx_pipeline.numerics.linalg import clear, combine, dot, power
+from rx_pipeline.stages.frame import Frame
+from rx_pipeline.stages.locate.curvature import add_information, differentiate, invert_information
+from rx_pipeline.stages.locate.fit import Fit
+from rx_pipeline.stages.locate.gains import project_gains
+from rx_pipeline.stages.setup import TIME, Setup
+
+MOST_STEPS = 15
+LONGEST_STEP = 0.35  # samples
+
+
+@kernel
+def refine(fit: Fit, frame: Frame, first_user: int) -> float:
+    """Moves `fit.pose` to the nearest maximum of the likelihood. Returns the misfit in noise variances."""
+    setup, best, length = frame.setup, np.inf, 0.0
+    for steps_left in range(MOST_STEPS, -1, -1):
+        misfit = _evaluate(fit, frame, first_user)
+        if misfit > best and steps_left > 0 and length > 1e-3:  # overshot: go half of the way back
+            _scale_step(fit, 0.5)
+            _move(setup, fit, -1.0)
+            length /= 2
+            continue
+        best = misfit
+        gain, length = _plan_step(setup, fit)
+        # A step's own error is about its length in samples times itself. When that is far below
+        # the noise, the step needs no second look.
+        if length < 0.05 and 2 * gain * length**2 < 1e-2:
+            _move(setup, fit, 1.0)
+            return max(misfit - gain, 0.0)
+        if steps_left == 0 or not gain > 1e-3 * misfit:
+            break
+        _scale_step(fit, min(1.0, LONGEST_STEP / length))
+        _move(setup, fit, 1.0)
+    clear(fit.step)
+    return best
+
+
+@inline
+def _scale_step(fit: Fit, factor: float) -> None:
+    for b in range(len(fit.step)):
+        fit.step[b] *= factor
+
+
+@inline
+def _move(setup: Setup, fit: Fit, direction: float) -> None:
+    for slot in range(len(fit.pose)):
+        for axis in range(setup.unknowns):
+            fit.pose[slot, axis] += direction * at(fit.step, slot * setup.unknowns + axis).real
+
+
+@inline
+def _plan_step(setup: Setup, fit: Fit) -> tuple[float, float]:
+    """Solves the normal equations. Returns the misfit that the step should remove, and its length."""
+    combine(fit.step, fit.gradient, fit.cov, len(fit.cov))
+    longest = 0.0
+    for slot in range(len(fit.pose)):
+        squared = 0.0
+        for axis in range(setup.unknowns):
+            squared += power(at(fit.step, slot * setup.unknowns + axis)) * (
+                setup.samples_per_m**2 if axis != TIME else 1
+            )
+        longest = max(longest, squared)
+    return dot(fit.step, fit.gradient).real / 2, math.sqrt(longest)
+
+
+@kernel
+def _evaluate(fit: Fit, frame: Frame, first_user: int) -> float:
+    """The misfit at `fit.pose`, with the best gains, the gradient and the covariance there."""
+    setup, misfit = frame.setup, 0.0
+    clear(fit.gradient)
+    for row in range(len(fit.cov)):
+        clear(fit.absorbed[row])
+        clear(fit.shape_gram[row])
+    for slot in range(len(fit.pose)):
+        fit.leftover[slot] = 0
+    for guide in range(setup.guides):
+        misfit += project_gains(fit, frame, first_user, guide)
+        differentiate(setup, fit, guide)
+        add_information(setup, fit, first_user, guide)
+    invert_information(setup, fit)
+    return misfit
