@@ -97,8 +97,12 @@ def test_the_receiver_has_no_blas_threads(lab, monkeypatch):
 
 
 STUCK_RESOLVER = """
+#define _GNU_SOURCE
+#include <dlfcn.h>
 #include <unistd.h>
 int getaddrinfo(const char *name, const char *service, const void *hints, void **result) {
+    int (*real)(const char *, const char *, const void *, void **) = dlsym(RTLD_NEXT, "getaddrinfo");
+    if (*name == '1') return real(name, service, hints, result);  /* a number */
     write(2, "looking up", 10);
     for (;;) pause();
 }
