@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rx_pipeline.conditions import Finding as Finding
     from rx_pipeline.errors import BadInput as BadInput
     from rx_pipeline.estimate import Estimate as Estimate
     from rx_pipeline.fix import Fix as Fix
@@ -19,6 +20,7 @@ _HOMES = {
     "BadInput": "errors",
     "Channels": "wire.subscriber",
     "Estimate": "estimate",
+    "Finding": "conditions",
     "Fix": "fix",
     "Positions": "wire.subscriber",
     "Receiver": "receiver",

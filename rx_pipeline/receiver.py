@@ -1,9 +1,10 @@
 """One frame's way from samples to positions and channels. Read this file first, and then `chain.py`.
 
-    demod ▶ ep ▶ delays (BP-VI | OMP) ▶ locate ▶ joint ▶ echoes ▶ track
+    demod ▶ ep ▶ delays (BP-VI | OMP) ▶ locate ▶ joint ▶ watch ▶ track
             ▲───────── denoised channels ──────┘
 
-Each stage is a kernel that works in place on one `Frame`.
+In a room, `echoes` takes the place of all from `delays` to `joint`. Each stage is a kernel
+that works in place on one `Frame`.
 """
 
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rx_pipeline.chain import Chain
+from rx_pipeline.conditions import Finding, current_findings, guide_snr_db
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.compile import bind
@@ -61,7 +63,7 @@ class Receiver:
         self._record_type = record_type(frame)
         self._record, self._tracks = bytearray(self._record_type.itemsize), make_tracks(len(scenario.users))
         self._summary = make_summary(frame, self._record, scenario.radio.sample_rate_hz)
-        self._summarise = bind(summarise, self._summary, frame, self._tracks, later=(0.0,))
+        self._summarise = bind(summarise, self._summary, frame, self._tracks)
         self._time_s = 0.0
         self.stages = self._chain.stopwatch.stages
         self.offset_range = setup.offset_range  # samples by which a frame may start early or late
@@ -92,7 +94,8 @@ class Receiver:
         """The second half of `process`."""
         if time_s is None:
             time_s = self._time_s + 1 / self.scenario.radio.frame_rate_hz
-        self._elapsed_s, self._time_s = time_s - self._time_s, time_s
+        self._frame.elapsed_s, self._time_s = time_s - self._time_s, time_s
+        self._chain.stopwatch.run("watch", self._chain.watch)
         return self._chain.stopwatch.run("track", self._estimate)
 
     def raw_channels(self) -> Array:
@@ -101,11 +104,19 @@ class Receiver:
         deviation = np.sqrt(frame.noise_var * frame.pilot_cov.diagonal().real)
         return np.asarray(from_rows(frame.least_squares.channel, frame.setup.subcarriers) / deviation[:, None, None])
 
-    def reset(self) -> None:
-        """Forgets earlier frames: the tracks, and where each search starts."""
-        self._frame.fixes.status[:] = ABSENT
-        self._frame.fixes.pose[:] = 0
+    def findings(self) -> list[Finding]:
+        """What the last seconds' frames say is wrong with the site or the radio, the likeliest cause first."""
+        return current_findings(self._chain.watcher)
+
+    def waveguide_snr_db(self) -> list[float | None]:
+        return guide_snr_db(self._chain.watcher)
+
+    def reset(self, *, keep_conditions: bool = False) -> None:
+        """Forgets earlier frames: the tracks, where each search starts, and the conditions that it has learnt."""
+        self._chain.restart_searches()
         self._tracks.alive[:] = False
+        if not keep_conditions:
+            self._chain.forget_conditions()
 
     def _solve(self, samples: ArrayLike) -> None:
         self._chain.stopwatch.start()
@@ -116,7 +127,7 @@ class Receiver:
         self._chain.solve()
 
     def _estimate(self) -> Estimate:
-        self._summarise(self._elapsed_s)
+        self._summarise()
         stage_us = self._chain.stopwatch.stage_us
         return Estimate(self.scenario, bytes(self._record), self._record_type, self._clipped, stage_us)
 

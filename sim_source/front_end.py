@@ -4,6 +4,7 @@ import numpy as np
 
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
+from sim_source.faults import Radio
 
 
 def amplitude(level_dbm: float) -> float:
@@ -11,7 +12,7 @@ def amplitude(level_dbm: float) -> float:
     return float(10 ** (level_dbm / 20))
 
 
-def digitise(scenario: Scenario, signal: Array, length: int, random: np.random.Generator) -> Array:
+def digitise(scenario: Scenario, radio: Radio, signal: Array, length: int, random: np.random.Generator) -> Array:
     """`length` samples that begin with a (..., waveguides, time) signal.
 
     They are complex64, or int16 with a last axis of I and Q.
@@ -20,7 +21,9 @@ def digitise(scenario: Scenario, signal: Array, length: int, random: np.random.G
     parts = random.standard_normal((*signal.shape[:-1], length, 2), np.float32)
     parts *= amplitude(settings.noise_dbm) / 2**0.5
     samples = parts.view(np.complex64)[..., 0]
+    radio.shape_noise(samples)
     samples[..., : signal.shape[-1]] += signal
+    radio.distort(samples)
     if dc := amplitude(settings.dc_dbm):
         samples += dc * np.exp(1j * np.arange(1, signal.shape[-2] + 1))[:, None]  # a phase for each mixer
     if settings.full_scale_dbm is None:

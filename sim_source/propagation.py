@@ -8,9 +8,10 @@ from rx_pipeline.model.geometry import Array, Geometry, Paths
 from rx_pipeline.model.scenario import Room
 
 
-def trace_paths(geometry: Geometry, position_m: Array) -> Paths:
-    """(..., images, antennas) for positions (..., 2). The first image is the user itself."""
+def trace_paths(geometry: Geometry, position_m: Array, raised_m: Array | float = 0.0) -> Paths:
+    """(..., images, antennas) for positions (..., 2) above the nominal height. The first image is the user itself."""
     point_m = geometry.with_height(position_m)[..., None, :]
+    point_m[..., 0, 2] += raised_m
     if (room := geometry.scenario.simulation.room) is None:
         return geometry.paths_from(point_m)
     sign, shift_m, bounces = _images(room)

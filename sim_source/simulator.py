@@ -11,6 +11,7 @@ from rx_pipeline.model import waveform
 from rx_pipeline.model.bound import Bounds, cramer_rao
 from rx_pipeline.model.geometry import Array, Geometry, Paths
 from rx_pipeline.model.scenario import Scenario
+from sim_source.faults import Radio, true_geometry
 from sim_source.front_end import Timeline, amplitude, digitise
 from sim_source.motion import positions_m
 from sim_source.propagation import choose, trace_paths
@@ -34,11 +35,16 @@ class Simulator:
     """The same seed gives the same samples, however the frames are batched."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self._geometry = scenario, Geometry(scenario)
-        self._synthesiser = Synthesiser(self._geometry)
-        seeds = np.random.SeedSequence(scenario.simulation.seed).spawn(5)
+        self.scenario, settings = scenario, scenario.simulation
+        seeds = np.random.SeedSequence(settings.seed).spawn(7)
         randoms = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
-        self._places, self._phases, self._silences, self._shadows, self._noise = randoms
+        self._places, self._phases, self._silences, self._shadows, self._noise, building, oscillator = randoms
+        self._geometry, self._radio = true_geometry(scenario, building), Radio(scenario, oscillator)
+        height_sd_m = scenario.area.user_height_sd_m if settings.user_height_sd_m is None else settings.user_height_sd_m
+        self._raised_m = building.normal(0, height_sd_m, len(scenario.users))
+        self._dead = np.array([guide.fault.dead for guide in scenario.waveguides])[self._geometry.guide_of]
+        turns = waveform.subcarrier_numbers(scenario) / scenario.radio.subcarriers
+        self._synthesiser = Synthesiser(self._geometry, self._radio.responses(turns))
         self._timeline = Timeline(scenario) if scenario.receiver.framing == "search" else None
         self._next_seq = self._timeline.first_frame if self._timeline else 0
         self._offset_s = np.array([user.time_offset_s for user in scenario.users])
@@ -54,9 +60,9 @@ class Simulator:
             yield self._batch(seq)
 
     def bounds(self, batch: Batch) -> Bounds:
-        """For the direct paths, as if there were no echoes."""
+        """For the direct paths, as if there were no echoes, and the radio had no fault."""
         noise_power = amplitude(self.scenario.simulation.noise_dbm) ** 2
-        return cramer_rao(self._geometry, batch.position_m, batch.paths.gain[:, :, 0], noise_power)
+        return cramer_rao(Geometry(self.scenario), batch.position_m, batch.paths.gain[:, :, 0], noise_power)
 
     def channel(self, batch: Batch) -> Array:
         """(frames, users, waveguides, subcarriers), echoes included, in √mW."""
@@ -91,16 +97,17 @@ class Simulator:
         else:
             first, signals = self._synthesiser.frames(delay, paths.gain)
             signals = signals[..., -first : scenario.frame_samples - first]
-            samples = list(digitise(scenario, signals, scenario.frame_samples, self._noise))
+            samples = list(digitise(scenario, self._radio, signals, scenario.frame_samples, self._noise))
         return Batch(seq, samples, position_m, sending, paths)
 
     def _paths(self, position_m: Array, sending: Array) -> Paths:
         settings = self.scenario.simulation
-        delay_s, gain = trace_paths(self._geometry, position_m)
+        delay_s, gain = trace_paths(self._geometry, position_m, self._raised_m)
         sent = sending * [amplitude(settings.tx_power_dbm + user.power_db) for user in self.scenario.users]
         if settings.random_phase:
             sent = sent * np.exp(2j * np.pi * self._phases.random(sending.shape))
         gain = gain * sent[..., None, None]
+        gain[..., self._dead] = 0
         direct = gain[:, :, 0]
         direct[choose(self._shadows, direct.shape, settings.shadowed_antennas)] *= amplitude(-settings.shadow_db)
         return Paths(delay_s + self._offset_s[:, None, None], gain)
@@ -112,4 +119,4 @@ class Simulator:
         pieces = [
             timeline.append(number, first, signal, lead) for number, signal in zip(seq.tolist(), signals, strict=True)
         ]
-        return [digitise(self.scenario, piece, piece.shape[1], self._noise) for piece in pieces]
+        return [digitise(self.scenario, self._radio, piece, piece.shape[1], self._noise) for piece in pieces]

@@ -16,10 +16,11 @@ from rx_pipeline.model.geometry import Array, Geometry
 
 
 class Synthesiser:
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, responses: Array) -> None:
+        """`responses` are the radio's, (waveguides, subcarriers)."""
         scenario = geometry.scenario
         self._radio, self._guide_of = scenario.radio, geometry.guide_of
-        self._cover = waveform.cover(scenario)
+        self._covers = (waveform.cover(scenario) * responses)[geometry.guide_of]
         self._turn = np.array([[user.frequency_offset_hz] for user in scenario.users]) / self._radio.sample_rate_hz
         starts = self._radio.symbol_samples * np.arange(scenario.pilots.symbols)
         pilots = waveform.pilot_matrix(scenario) * np.exp(2j * np.pi * self._turn * starts)
@@ -32,7 +33,7 @@ class Synthesiser:
         """
         radio, (count, users) = self._radio, delay.shape[:2]
         spectra = np.empty((*delay.shape, radio.subcarriers), np.complex64)
-        _fill_spectra(spectra.reshape(delay.size, -1), delay.ravel(), gain.ravel(), self._cover)
+        _fill_spectra(spectra.reshape(delay.size, -1), delay.ravel(), gain.ravel(), self._covers)
         periods = scipy.fft.ifft(spectra, norm="ortho", overwrite_x=True)
 
         arrival = np.ceil(delay).astype(np.int64)
@@ -50,10 +51,11 @@ class Synthesiser:
 
 
 @kernel
-def _fill_spectra(spectra: Array, delay: Array, gain: Array, cover: Array) -> None:
+def _fill_spectra(spectra: Array, delay: Array, gain: Array, covers: Array) -> None:
     """Each path's subcarriers, in the transform's order, by recurrence outwards from the carrier."""
-    half = len(cover) // 2
+    half = covers.shape[1] // 2
     for path in range(len(spectra)):
+        cover = covers[path % len(covers)]  # its antenna's
         step = cmath.exp(-1j * math.tau * delay[path] / len(cover))
         above, below = gain[path], gain[path] * step.conjugate()
         for number in range(half):

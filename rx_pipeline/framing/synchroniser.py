@@ -7,6 +7,7 @@ The receiver fits a time offset anyway, so while locked its fixes steer the timi
 Every step waits for a fixed stretch of samples, so results do not depend on how the stream is cut.
 """
 
+import math
 from time import perf_counter_ns
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from rx_pipeline.receiver import Reading, Receiver
 
 EARLY_SAMPLES = 2  # a frame that lacks no more than this of its first prefix counts as whole
 LEAST_NOISE_JUMP = 1.4
+UNSTEADY_DEVIATIONS, UNSTEADY_MEMORY = 5.0, 32  # of the noise estimate's logarithm; frames
 MOST_BROKEN = 2  # frames in a row; after that, the noise has really risen
 MOST_SILENT = 2  # frames in a row that are taken for silence, not for a lost lock
 STEERING = 0.5  # the share of a timing error that is corrected at once
@@ -46,7 +48,8 @@ class Synchroniser:
         self._reach = receiver.offset_range
         self._detector = Detector(scenario, self._reach)
         # What is out of step shows as noise. Its estimate does not vary this much by chance.
-        self._noise_jump = max(receiver.chance_noise_ratio, LEAST_NOISE_JUMP)
+        self._noise_jump = self._least_noise_jump = max(receiver.chance_noise_ratio, LEAST_NOISE_JUMP)
+        self._unsteadiness = 0.0  # the mean size of its logarithm's change from frame to frame
         self._period = float(self._nominal)
         self._search_from = 0
         self._seq, self._start = 0, 0.0  # of the next frame
@@ -149,7 +152,9 @@ class Synchroniser:
             reading = self._read(start)
         except Rejected as error:
             return self._advance(error, 0)
-        if self._is_broken(reading):
+        broken = self._is_broken(reading)
+        self._learn_unsteadiness(reading)
+        if broken:
             self._broken += 1
             self._unlock("a frame was broken; samples were probably lost", start + self._nominal // 2)
             return self._advance(Rejected("broken", "samples seem to be missing from it"), 0)
@@ -171,6 +176,13 @@ class Synchroniser:
         if max(reading.noise_var, other.noise_var) > self._noise_jump * min(reading.noise_var, other.noise_var):
             return reading.noise_var < other.noise_var
         return (reading.good, reading.snr) > (other.good, other.snr)
+
+    def _learn_unsteadiness(self, reading: Reading) -> None:
+        """An image or phase noise makes the noise follow the signal, so it varies more. A loss counts for little."""
+        if self._last is not None:
+            change = min(abs(math.log(reading.noise_var / self._last.noise_var)), math.log(self._noise_jump))
+            self._unsteadiness += (change - self._unsteadiness) / UNSTEADY_MEMORY
+            self._noise_jump = max(self._least_noise_jump, math.exp(UNSTEADY_DEVIATIONS * self._unsteadiness))
 
     def _is_noisier(self, reading: Reading) -> bool:
         return self._last is not None and reading.noise_var > self._noise_jump * self._last.noise_var

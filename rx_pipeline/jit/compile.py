@@ -49,16 +49,11 @@ def inline(function: Function) -> Function:
     return _compile(function, inline=True)
 
 
-def bind(
-    function: Callable[..., Result], *arguments: Any, later: tuple[Any, ...] = (), **named: Any
-) -> Callable[..., Result]:
-    """Compiles a kernel now. The call that this returns skips numba's type dispatch.
-
-    `later` holds examples of the last arguments, which each call adds.
-    """
+def bind(function: Callable[..., Result], *arguments: Any, **named: Any) -> Callable[..., Result]:
+    """Compiles a kernel now. The call that this returns skips numba's type dispatch."""
     dispatcher: Any = function
-    arguments = inspect.signature(dispatcher.py_func).bind_partial(*arguments, **named).args
-    compiled = dispatcher.compile(tuple(map(numba.typeof, arguments + later)))
+    arguments = inspect.signature(dispatcher.py_func).bind(*arguments, **named).args
+    compiled = dispatcher.compile(tuple(map(numba.typeof, arguments)))
     call = partial(compiled, *(getattr(argument, "_address", argument) for argument in arguments))
     vars(call)["structs"] = arguments  # an address keeps nothing alive
     return call

@@ -7,7 +7,7 @@ the arrays' contents. The fields themselves never change, but for numbers declar
 
 import dataclasses
 import hashlib
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import numba
 import numpy as np
@@ -86,6 +86,17 @@ class Struct:
                 del vars(self)[name]
         kind = _StructType(type(self).__name__, layout)
         vars(self).update(_memory=memory, _cells=cells, _address=memory.ctypes.data, _numba_type_=kind)
+
+    def take_over(self, source: Self) -> None:
+        """Copies the contents of another struct of the same shape into this one, which kernels are bound to."""
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            ours, theirs = getattr(self, field.name), getattr(source, field.name)
+            if isinstance(ours, Struct):
+                ours.take_over(theirs)
+            elif isinstance(ours, np.ndarray):
+                ours[...] = theirs
+            elif "varies" in field.metadata:
+                setattr(self, field.name, theirs)
 
     if not TYPE_CHECKING:  # or any misspelt field would pass
 

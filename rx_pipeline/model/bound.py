@@ -13,6 +13,8 @@ import numpy as np
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array, Geometry
 
+TIME = 2  # among a user's parameters, after x and y
+
 
 class Bounds(NamedTuple):
     """Least mean squared errors, each (..., users)."""
@@ -26,22 +28,22 @@ def cramer_rao(geometry: Geometry, position_m: Array, gain: Array, noise_power: 
     """The bounds for users at (..., users, 2) whose paths have the gains (..., users, antennas).
 
     The scenario's clock and framing add their offsets as unknowns. A user whose gains are all zero
-    is silent: its bounds are infinite, and it costs the others nothing.
+    is silent: its bounds are infinite, and it costs the others nothing. Heights and antenna coordinates
+    that the scenario calls uncertain are unknowns with Gaussian priors.
     """
     scenario, users = geometry.scenario, position_m.shape[-2]
     used = waveform.occupied(scenario)
     atoms = waveform.steering(scenario, geometry.delay_samples(position_m))[..., used]
     terms = gain[..., None] * atoms
     delay_slope = -2j * np.pi * waveform.subcarrier_numbers(scenario)[used] / scenario.radio.subcarriers
-    gradient = geometry.delay_gradient_s_m(position_m) * scenario.radio.sample_rate_hz
-    if scenario.fits_time_offset:
-        gradient = np.concatenate([gradient, np.ones_like(gradient[..., :1])], axis=-1)
+    in_space = geometry.delay_gradient_s_m(position_m) * scenario.radio.sample_rate_hz
+    gradient = _delay_slopes(geometry, in_space)
     sending = np.asarray(gain.any(axis=-1))
     pilots = waveform.pilot_matrix(scenario)[:users]
     shared_pilots = [pilots] * gradient.shape[-1]
     if scenario.receiver.clock == "free":
         shared_pilots.append(1j * pilots * (np.arange(pilots.shape[1]) - (pilots.shape[1] - 1) / 2))
-    # Shared parameters, user by user: x, y, then the time offset and the frequency offset if unknown.
+    # Shared parameters, user by user: those of `_delay_slopes`, then the frequency offset if unknown.
     shared_pilot = np.stack(shared_pilots, axis=1).reshape(-1, pilots.shape[1])
     each = len(shared_pilots)
 
@@ -62,8 +64,8 @@ def cramer_rao(geometry: Geometry, position_m: Array, gain: Array, noise_power: 
         information = information + 2 * (fisher[..., count:, count:] - fisher[..., count:, :count] @ follow).real
         eliminated.append((overlap, gain_cov, follow))
 
-    tie = _common_offset(users) if scenario.fits_time_offset and each == 3 else np.eye(users * each)
-    shared_cov = tie @ _inverse(tie.T @ information @ tie) @ tie.T
+    tie, has_prior = _tie(geometry, in_space, each)
+    shared_cov = tie @ _inverse(tie.mT @ information @ tie + noise_power * np.diag(has_prior)) @ tie.mT
     position = np.diagonal(shared_cov, 0, -2, -1).reshape(*sending.shape, each)[..., :2].sum(-1)
     errors = [_propagate(*guide, shared_cov, users, gradient.shape[-1]) for guide in eliminated]
     gain_error, channel_error = np.sum(errors, axis=0)
@@ -79,9 +81,40 @@ def _inverse(matrix: Array) -> Array:
     return np.asarray(np.linalg.inv(matrix * outer + 1e-13 * np.eye(matrix.shape[-1])) * outer)
 
 
-def _common_offset(users: int) -> Array:
-    """Maps (x, y) for each user and one time offset to (x, y, offset) for each user."""
-    return np.hstack([np.kron(np.eye(users), np.eye(3, 2)), np.tile([0.0, 0, 1], users)[:, None]])
+def _delay_slopes(geometry: Geometry, in_space: Array) -> Array:
+    """Each delay's derivative by x and y, and by what else is unknown: time offset, height, and its own error."""
+    scenario, antennas = geometry.scenario, len(geometry.antenna_m)
+    slopes = [in_space[..., :2]]
+    if scenario.fits_time_offset:
+        slopes.append(np.ones_like(in_space[..., :1]))
+    if scenario.area.user_height_sd_m:
+        slopes.append(in_space[..., 2:])
+    if geometry.survey_sd_m.any():
+        slopes.append(np.broadcast_to(np.eye(antennas), (*in_space.shape[:-1], antennas)))
+    return np.concatenate(slopes, axis=-1)
+
+
+def _tie(geometry: Geometry, in_space: Array, each: int) -> tuple[Array, Array]:
+    """Maps independent unknowns to the users' parameters, and says which have a prior, of variance one."""
+    scenario, (*batch, users, antennas, _) = geometry.scenario, in_space.shape
+    own = np.eye(users * each).reshape(users * each, users, each)
+    free, uncertain, first = [own[..., :TIME]], [], TIME
+    if scenario.receiver.clock == "free":
+        free += own[..., TIME], own[..., -1]
+    elif scenario.fits_time_offset:
+        free.append(own[..., TIME].sum(axis=1))
+    if scenario.fits_time_offset:
+        first += 1
+    if scenario.area.user_height_sd_m:
+        uncertain.append(own[..., first] * scenario.area.user_height_sd_m)
+        first += 1
+    columns = [part.reshape(len(own), -1) for part in (*free, *uncertain)]
+    if geometry.survey_sd_m.any():  # an antenna that has moved delays each user's path by its own amount
+        moved = -in_space * geometry.survey_sd_m[:, None]
+        by_antenna = np.einsum("pkn,...kna->...pna", own[..., first : first + antennas], moved)
+        columns.append(by_antenna.reshape(*batch, len(own), -1))
+    has_prior = np.concatenate([np.full(part.shape[-1], index >= len(free)) for index, part in enumerate(columns)])
+    return np.concatenate([np.broadcast_to(part, (*batch, *part.shape[-2:])) for part in columns], -1), has_prior
 
 
 def _propagate(

@@ -8,20 +8,22 @@ import numpy as np
 
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.model.waveform import pilot_condition
+from rx_pipeline.model.waveform import curve, occupied, pilot_condition
 
 MOST_FRAME_SAMPLES = 2**21  # over all waveguides
 MOST_PATH_SUBCARRIERS = 2**24  # users × antennas × subcarriers
 MOST_COUPLED_PATHS = 512  # users × antennas on one waveguide, where pilots correlate
 MOST_GRID_PATHS = 2**24  # search cells × antennas
 MOST_ECHO_SUBCARRIERS = 512
+MOST_SURVEYED_PATHS = 1024  # users × antennas, where survey_sd_m makes each path's delay an unknown
+MOST_RESPONSE_DB = 60
 WORST_PILOT_CONDITION = 1e5
 LEAST_EMPTY_DELAYS = 12
 
 
 def first_problem(scenario: Scenario) -> str | None:
     """Stops at the first complaint, so each check may rely on those before it."""
-    checks = _ranges, _users, _sizes, _pilots, _geometry, _settings
+    checks = _ranges, _users, _sizes, _pilots, _geometry, _radios, _settings
     return next((problem for check in checks for problem in check(scenario)), None)
 
 
@@ -63,6 +65,8 @@ def _sizes(scenario: Scenario) -> Iterator[str]:
         yield f"user: users × antennas × subcarriers is {size}, over {MOST_PATH_SUBCARRIERS}; split the site"
     if scenario.pilots.sequence != "dft" and users * max(counts) > MOST_COUPLED_PATHS:
         yield f'pilots.sequence: these pilots couple over {MOST_COUPLED_PATHS} paths on a waveguide; use "dft"'
+    if any(guide.survey_sd_m for guide in scenario.waveguides) and users * sum(counts) > MOST_SURVEYED_PATHS:
+        yield f"waveguide.survey_sd_m: it allows {MOST_SURVEYED_PATHS} users × antennas at most; split the site"
     if (used := radio.subcarriers - len(set(radio.null_subcarriers))) < 2 * max(counts) + 2:
         yield (
             f"radio.subcarriers: {used} occupied subcarriers cannot resolve {max(counts)} antennas on a "
@@ -108,6 +112,22 @@ def _geometry(scenario: Scenario) -> Iterator[str]:
         yield "pilots.symbols: neither a symbol nor a delay is left empty to measure the noise in; add a symbol"
     if math.prod(geometry.grid_shape()) * len(geometry.antenna_m) > MOST_GRID_PATHS:
         yield "area: too large to search at this sample rate; shrink it or split the site"
+
+
+def _radios(scenario: Scenario) -> Iterator[str]:
+    for number, guide in enumerate(scenario.waveguides, 1):
+        for table, name in (guide, f"waveguide[{number}]"), (guide.fault, f"waveguide[{number}].fault"):
+            for key in "response_db", "response_deg":
+                if len(getattr(table, key)) == 1:
+                    yield f"{name}.{key}: give at least two values, from the band's lower edge to its upper"
+            if (
+                table.response_db
+                and np.abs(curve(scenario, table.response_db)[occupied(scenario)]).max() > MOST_RESPONSE_DB
+            ):
+                yield f"{name}.response_db: beyond ±{MOST_RESPONSE_DB} dB; list such subcarriers in null_subcarriers"
+    order = scenario.simulation.cable_order
+    if order and sorted(order) != list(range(1, len(scenario.waveguides) + 1)):
+        yield f"simulation.cable_order: list each of the waveguides 1 to {len(scenario.waveguides)} once"
 
 
 def _settings(scenario: Scenario) -> Iterator[str]:

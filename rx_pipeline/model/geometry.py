@@ -29,7 +29,8 @@ class Geometry:
         self.first_antenna = np.cumsum([0, *counts])  # of each waveguide, and one past the last
         self.guide_of = np.repeat(np.arange(len(guides)), counts)
         owners = [guides[index] for index in self.guide_of.tolist()]
-        length_m = np.linalg.norm(self.antenna_m - [guide.sink_m for guide in owners], axis=1)
+        self.survey_sd_m = np.array([guide.survey_sd_m for guide in owners])
+        self.guide_length_m = length_m = np.linalg.norm(self.antenna_m - [guide.sink_m for guide in owners], axis=1)
         self.guide_delay_s = length_m * [guide.refractive_index for guide in owners] / LIGHT_M_S
         self.guide_delay_s += [guide.delay_offset_s for guide in owners]
         self.guide_gain = np.exp(-length_m * [guide.loss_per_m for guide in owners] / 2)
@@ -48,24 +49,27 @@ class Geometry:
         return self.paths_from(self.with_height(position_m))
 
     def paths_from(self, point_m: Array) -> Paths:
-        distance_m = self._distance_m(point_m)
+        distance_m = self.distance_m(point_m)
         delay_s = distance_m / LIGHT_M_S + self.guide_delay_s
         carrier_hz = self.scenario.radio.carrier_hz
         amplitude = LIGHT_M_S / (4 * np.pi * carrier_hz * distance_m) * self.guide_gain
         return Paths(delay_s, amplitude * np.exp(-2j * np.pi * (carrier_hz * delay_s % 1)))
 
     def delay_samples(self, position_m: Array) -> Array:
-        delay_s = self._distance_m(self.with_height(position_m)) / LIGHT_M_S + self.guide_delay_s
+        delay_s = self.distance_m(self.with_height(position_m)) / LIGHT_M_S + self.guide_delay_s
         return np.asarray(delay_s * self.scenario.radio.sample_rate_hz)
 
     def delay_gradient_s_m(self, position_m: Array) -> Array:
-        """∂delay/∂(x, y): (..., antennas, 2)."""
-        distance_m = self._distance_m(self.with_height(position_m))
-        return np.asarray((position_m[..., None, :] - self.antenna_m[:, :2]) / (distance_m[..., None] * LIGHT_M_S))
+        """∂delay/∂(x, y, height): (..., antennas, 3)."""
+        point_m = self.with_height(position_m)
+        return np.asarray((point_m[..., None, :] - self.antenna_m) / (self.distance_m(point_m)[..., None] * LIGHT_M_S))
 
-    def _distance_m(self, point_m: Array) -> Array:
+    def distance_m(self, point_m: Array) -> Array:
         squared = sum((point_m[..., axis, None] - self.antenna_m[:, axis]) ** 2 for axis in range(3))
         return np.asarray(np.sqrt(np.maximum(squared, 1e-12)))  # finite gains for a user on top of an antenna
+
+    def typical_range_m(self) -> float:
+        return float(np.median(self.distance_m(self.with_height(self.grid_m((8, 8))))))
 
     def delay_range_samples(self) -> tuple[float, float]:
         """The shortest and the longest direct path from anywhere in the area."""

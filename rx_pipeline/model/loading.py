@@ -9,12 +9,13 @@ from pydantic import ValidationError
 
 from rx_pipeline.errors import BadInput
 from rx_pipeline.model.checks import first_problem
-from rx_pipeline.model.scenario import Scenario, Table
+from rx_pipeline.model.scenario import Receiving, Scenario, Table
 from rx_pipeline.model.text import explain, lower_keys, read_text
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.with_name("scenarios").glob("*.toml"))}
 MOST_BYTES = 2**20
-_KEYS = {field.alias or name for table in Table.__subclasses__() for name, field in table.model_fields.items()}
+_TABLES = *Table.__subclasses__(), *Receiving.__subclasses__()
+_KEYS = {field.alias or name for table in _TABLES for name, field in table.model_fields.items()}
 
 
 def load_scenario(source: str | Path) -> Scenario:
@@ -44,12 +45,15 @@ def parse_scenario(text: str, path: Path) -> Scenario:
 
 
 def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """A checked copy with dotted keys set. `waveguide.loss_per_m` sets it on every waveguide."""
+    """A checked copy with dotted keys set. `waveguide.loss_per_m` sets all waveguides, `waveguide.2.…` the second."""
     document = scenario.model_dump(by_alias=True)
     for key, value in changes.items():
         *parents, last = key.lower().split(".")
         tables: list[Any] = [document]
         for parent in parents:
+            if parent.isdecimal() and 0 < int(parent) <= len(tables):
+                tables = [tables[int(parent) - 1]]
+                continue
             children = [table.get(parent) for table in tables]
             tables = [t for child in children for t in (child if isinstance(child, list | tuple) else [child])]
             if not all(isinstance(table, dict) for table in tables):

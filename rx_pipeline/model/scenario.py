@@ -31,6 +31,9 @@ Metres = Annotated[Real, Field(ge=-1e7, le=1e7)]
 Seconds = Annotated[Real, Field(ge=-1e-3, le=1e-3)]
 Decibels = Annotated[Real, Field(le=200, ge=-math.inf)]  # -inf is "none"; the lower limit refuses NaN
 Pair = tuple[Metres, Metres]
+Deviation = Annotated[Real, Field(ge=0, le=10)]
+Curve = Annotated[tuple[Annotated[Real, Field(ge=-3600, le=3600)], ...], Field(max_length=MOST_SUBCARRIERS + 1)]
+Fraction = Annotated[Real, Field(ge=-0.5, le=0.5)]
 Point = tuple[Metres, Metres, Metres]
 Name = Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)]
 
@@ -64,14 +67,37 @@ class Area(Table):
     x_m: Pair
     y_m: Pair
     user_height_m: Metres = 0.0
+    user_height_sd_m: Deviation = 0.0
 
 
-class Waveguide(Table):
+class Receiving(Table):
+    """What one channel of a radio does to its signal."""
+
+    response_db: Curve = ()  # both at even steps from minus half the sample rate to plus half
+    response_deg: Curve = ()
+    iq_image: tuple[Fraction, Fraction] = (0.0, 0.0)  # β of y = x + β x*
+
+
+class Fault(Receiving):
+    """What the simulator does to a waveguide without the receiver's knowledge."""
+
+    delay_s: Seconds = 0.0
+    index_error: Fraction = 0.0
+    gain_db: Real = Field(default=0.0, ge=-200, le=200)
+    noise_db: Real = Field(default=0.0, ge=-200, le=200)
+    lowpass_hz: Annotated[Real, Field(ge=1, le=1e12)] | None = None
+    dead: bool = False
+    swapped_iq: bool = False
+
+
+class Waveguide(Receiving):
     sink_m: Point
     antennas_m: Sequence[Point] = Field(min_length=1, max_length=MOST_ANTENNAS)
     refractive_index: Real = Field(default=1.4, gt=0, le=100)
     loss_per_m: Real = Field(default=0.0, ge=0, le=10)
     delay_offset_s: Seconds = 0.0
+    survey_sd_m: Deviation = 0.0
+    fault: Fault = Fault()
 
 
 class User(Table):
@@ -112,6 +138,10 @@ class Simulation(Table):
     shadowed_antennas: Whole = Field(default=0, ge=0, le=MOST_WAVEGUIDES * MOST_ANTENNAS)
     shadow_db: Real = Field(default=60.0, ge=0, le=200)
     room: Room | None = None
+    user_height_sd_m: Deviation | None = None
+    survey_sd_m: Deviation | None = None
+    cable_order: tuple[Whole, ...] = ()
+    phase_noise_dbc_hz: Annotated[Real, Field(le=-40, ge=-math.inf)] = -math.inf
     dc_dbm: Decibels = -math.inf
     full_scale_dbm: Annotated[Real, Field(ge=-200, le=200)] | None = None
     start_sample: Whole = Field(default=0, ge=0, le=2**24)

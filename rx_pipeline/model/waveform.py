@@ -1,9 +1,11 @@
 """The pilots, and the channel that a set of paths gives them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rx_pipeline.model.geometry import Array, Geometry, Paths
-from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.model.scenario import Receiving, Scenario
 
 
 def subcarrier_numbers(scenario: Scenario) -> Array:
@@ -19,6 +21,26 @@ def cover(scenario: Scenario) -> Array:
     """c[l]: what multiplies the pilots on each subcarrier; zero on null subcarriers."""
     rate = np.pi / scenario.radio.subcarriers if scenario.pilots.cover == "chirp" else 0
     return np.asarray(np.exp(-1j * rate * subcarrier_numbers(scenario) ** 2) * occupied(scenario))
+
+
+def curve(scenario: Scenario, values: Sequence[float]) -> Array:
+    """On each subcarrier, the cubic spline through values at even steps across the sampled band."""
+    return curve_at(subcarrier_numbers(scenario) / scenario.radio.subcarriers, values)
+
+
+def curve_at(turns: Array, values: Sequence[float]) -> Array:
+    """`turns` are frequencies over the sample rate. No values make a curve of zeros."""
+    if not values:
+        return np.zeros(turns.shape)
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
+    return np.asarray(CubicSpline(np.linspace(-0.5, 0.5, len(values)), values)(turns))
+
+
+def response(turns: Array, radio: Receiving) -> Array:
+    """A channel's complex gain at these frequencies over the sample rate."""
+    level_db, phase_deg = curve_at(turns, radio.response_db), curve_at(turns, radio.response_deg)
+    return np.asarray(10 ** (level_db.clip(-200, 200) / 20) * np.exp(1j * np.radians(phase_deg)))
 
 
 def pilot_matrix(scenario: Scenario) -> Array:

@@ -42,6 +42,12 @@ def copy(row: Rows, source: Rows) -> None:
 
 
 @inline
+def scale(row: Rows, factor: float) -> None:
+    for b in range(len(row)):
+        row[b] *= factor
+
+
+@inline
 def add_scaled(row: Rows, source: Rows, factor: complex) -> None:
     for b in range(len(row)):
         row[b] += source[b] * factor
@@ -62,9 +68,9 @@ def invert(matrix: Rows, size: int) -> None:
     """Inverts the leading Hermitian positive definite part in place, by Gauss-Jordan elimination."""
     used = blocks(size)
     for pivot in range(size):
-        scale = 1 / at(matrix[pivot], pivot).real
+        inverse = 1 / at(matrix[pivot], pivot).real
         for b in range(used):
-            matrix[pivot, b] = with_lane(matrix[pivot, b], pivot - b * WIDTH, 1 + 0j) * scale
+            matrix[pivot, b] = with_lane(matrix[pivot, b], pivot - b * WIDTH, 1 + 0j) * inverse
         for row in range(size):
             if row != pivot:
                 factor = at(matrix[row], pivot)

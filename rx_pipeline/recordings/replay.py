@@ -7,6 +7,7 @@ from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.cutter import Cutter, Outcome
 from rx_pipeline.framing.synchroniser import Synchroniser
+from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.recordings.reader import Recording
 
@@ -15,7 +16,7 @@ log = logging.getLogger(__name__)
 
 def replay(recording: Recording, receiver: Receiver, advance: Callable[[int], None]) -> Iterator[Outcome]:
     """Calls `advance` with each block's sample count. Raises `BadInput` if no frame can be solved."""
-    scenario, counts = receiver.scenario, Counts()
+    scenario, counts, finding_log = receiver.scenario, Counts(), FindingLog()
     framer: Cutter | Synchroniser
     if scenario.receiver.framing == "search":
         framer = Synchroniser(receiver, counts)
@@ -34,6 +35,7 @@ def replay(recording: Recording, receiver: Receiver, advance: Callable[[int], No
         framer.queue.push(position, samples, 0)
         yield from outcomes()
         advance(samples.shape[1])
+        finding_log.update(receiver.findings())
     framer.queue.finished = True
     yield from outcomes()
 

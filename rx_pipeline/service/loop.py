@@ -6,8 +6,10 @@ import math
 from threading import Event
 from time import monotonic, perf_counter_ns
 
+from rx_pipeline.conditions import Finding
 from rx_pipeline.errors import Rejected
 from rx_pipeline.framing.counts import Counts
+from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.service.feeds import Format, Solved, make_feed
 from rx_pipeline.service.memory import peak_memory_mb
@@ -31,7 +33,8 @@ class Service:
         searching = self.scenario.receiver.framing == "search"
         self.times = StageTimes(["decode", "publish", *receiver.stages, *(["framing"] if searching else [])])
         self.solved_s = -math.inf  # when a frame last was
-        self._packer = packer
+        self.findings: list[Finding] = []
+        self._receiver, self._packer, self._finding_log = receiver, packer, FindingLog()
         self.watched_s = self._heard_s = self._reported_s = monotonic()  # the first shows that the loop turns
         self.watched_solved = self._reported_solved = self._decode_ns = 0
         self._publish_us = 0.0
@@ -92,6 +95,8 @@ class Service:
             self._silent = not self._silent
             log.warning("the source at %s is %s", self._inlet.endpoint, "silent" if self._silent else "sending")
         if now_s - self._reported_s >= REPORT_S:
+            self.findings = self._receiver.findings()
+            self._finding_log.update(self.findings)
             self._outlet.send(b"stats", self._stats(now_s))
             self._outlet.send(b"layout", layout_body(self.scenario))
             self._reported_s, self._reported_solved = now_s, self.counts.solved
@@ -116,5 +121,7 @@ class Service:
             "source_silent": self._silent,
             "locked": unlocked is None,
             "unlocked_reason": unlocked,
+            "findings": [finding._asdict() for finding in self.findings],
+            "waveguide_snr_db": self._receiver.waveguide_snr_db(),
             "peak_memory_mb": peak_memory_mb(),
         }

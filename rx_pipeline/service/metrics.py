@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.exposition import ThreadingWSGIServer
 from prometheus_client.registry import Collector
 
+from rx_pipeline.conditions import LIVE_FINDINGS
 from rx_pipeline.errors import FRAME_REASONS, MESSAGE_REASONS
 from rx_pipeline.service.loop import Service
 from rx_pipeline.service.timing import BINS_PER_OCTAVE, TOTAL, UPPER_EDGES_US, StageTimes
@@ -81,6 +82,10 @@ class Metrics(Collector):
         locked = GaugeMetricFamily("rx_locked", "Whether the frame timing is known", labels=["site"])
         locked.add_metric([site], service.feed.unlocked is None)
         yield locked
+        found = GaugeMetricFamily("rx_finding", "Whether the site or radio shows this fault", labels=["site", "kind"])
+        for kind, _ in LIVE_FINDINGS.values():
+            found.add_metric([site, kind], any(finding.kind == kind for finding in service.findings))
+        yield found
         yield from _histograms(site, service.times)
 
 

@@ -6,14 +6,15 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, zero_rows
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.numerics.linalg import clear, energy
-from rx_pipeline.stages.setup import POSE_SIZE, YY, Setup
+from rx_pipeline.stages.setup import POSE_SIZE, YY, Setup, path_delay
 
 # What became of a user. All from UNEXPLAINED on are published as "degraded".
 ABSENT, OK, UNEXPLAINED, AMBIGUOUS, OUTSIDE, CLOCK = range(6)
+NOBODY = -1  # in place of a user's number
 
 
 class Observation(Struct):
-    """Noisy channels. Their errors are white over waveguides and subcarriers."""
+    """Noisy channels. Their errors are white over subcarriers, and scaled to be equal on all waveguides."""
 
     channel: Rows  # (users, guides, subcarriers)
     weight: Array  # (users, users): the inverse of the errors' covariance across users
@@ -35,6 +36,7 @@ class Fixes(Struct):
     pose: Array  # (users, POSE_SIZE)
     cov: Array  # (users, POSE_SIZE, POSE_SIZE)
     rival_spread: Array  # (users, 3): the part of `cov` that is due to other possible places; XX, XY, YY
+    slack: Array  # (users, antennas): each path's delay beyond the pose's
     gain: Array  # (users, antennas), at the centre of the band
     channel: Rows  # (users, guides, subcarriers), null subcarriers included
     channel_var: Array
@@ -43,6 +45,7 @@ class Fixes(Struct):
 
 class Frame(Struct):
     setup: Setup
+    noise_level: Array  # (guides,): relative, with a mean of one. The channels are divided by its root.
     frequency: Array  # (users,): carrier offsets in radians a sample
     pilot_gram: Array  # (users, users): X* Xᵀ
     pilot_cov: Array  # its inverse
@@ -52,6 +55,7 @@ class Frame(Struct):
     lines: Lines
     fixes: Fixes
     noise_var: float = variable(1.0)
+    elapsed_s: float = variable(0.0)  # since the last frame that was kept
 
 
 def make_frame(setup: Setup, pilots: Array) -> Frame:
@@ -66,6 +70,7 @@ def make_frame(setup: Setup, pilots: Array) -> Frame:
 
     return Frame(
         setup=setup,
+        noise_level=np.ones(setup.guides),
         frequency=np.zeros(users),
         pilot_gram=gram,
         pilot_cov=np.linalg.inv(gram),
@@ -78,6 +83,7 @@ def make_frame(setup: Setup, pilots: Array) -> Frame:
             pose=np.zeros((users, POSE_SIZE)),
             cov=np.zeros((users, POSE_SIZE, POSE_SIZE)),
             rival_spread=np.zeros((users, YY + 1)),
+            slack=per_path(float),
             gain=per_path(complex),
             channel=channels(),
             channel_var=np.zeros(users),
@@ -115,3 +121,8 @@ def mark_absent(frame: Frame, user: int) -> None:
         clear(fixes.channel[user, guide])
     for antenna in range(fixes.gain.shape[1]):
         fixes.gain[user, antenna] = 0
+
+
+@inline
+def fitted_delay(frame: Frame, user: int, antenna: int) -> float:
+    return float(path_delay(frame.setup, frame.fixes.pose[user], antenna) + frame.fixes.slack[user, antenna])

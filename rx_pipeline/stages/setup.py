@@ -11,13 +11,14 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 
-# A *pose* is a user's x and y in metres and its time offset in samples. A point has a height instead.
-X, Y, TIME, POSE_SIZE = range(4)
-Z = 2
+# A *pose* is a user's x and y, its time offset in samples, and its height above the nominal one.
+X, Y, TIME, HEIGHT, POSE_SIZE = range(5)
+Z = 2  # of an antenna
 XX, XY, YY = range(3)  # the entries of a covariance in the plane
 LEAST, MOST = range(2)
 
 FALSE_ALARM = 1e-5  # chance that noise alone fails a residual check, or passes for a user
+KNOWN = 1e16  # the prior precision of what may not move
 EMPTY_LEVEL = 0.98  # a channel weaker than this share of pure-noise channels is not searched
 
 
@@ -42,7 +43,13 @@ class Setup(Struct):
     most_antennas: int  # on one waveguide
     samples_per_m: float
     area_m: Array  # [LEAST, MOST] by [X, Y]
-    unknowns: int  # of a pose: 3 with the time offset, else 2
+    unknowns: int  # of a pose, that have no prior: 3 with the time offset, else 2
+    axes: int  # of a pose, that are fitted: all if the height is uncertain, else the unknowns
+    slacks: int  # paths whose delay may differ from the pose's, as the survey is uncertain: all or none
+    prior: Array  # the precisions of the axes, and then of the slacks
+    samples_per_unit: Array  # of the same
+    height_var_m2: float
+    survey_var: Array  # (antennas,): of each delay
     offset_range: int  # time offsets that a search tries, either way
     earliest: int  # the delays that a search tries start here
     span: int
@@ -65,7 +72,14 @@ def make_setup(geometry: Geometry, noise_dimensions: int) -> Setup:
     shortest, longest = geometry.delay_range_samples()
     earliest = math.floor(shortest) - 1 - offset_range
     guides, antennas = len(scenario.waveguides), len(geometry.antenna_m)
-    values, unknowns = guides * int(occupied.sum()), POSE_SIZE if scenario.fits_time_offset else TIME
+    values, unknowns = guides * int(occupied.sum()), 3 if scenario.fits_time_offset else 2
+    span = math.ceil(longest) + 2 + offset_range - earliest
+    height_var_m2, survey_var = scenario.area.user_height_sd_m**2, (geometry.survey_sd_m * geometry.samples_per_m) ** 2
+    axes, slacks = POSE_SIZE if height_var_m2 > 0 else unknowns, antennas if survey_var.any() else 0
+    samples_per_unit = np.where(np.arange(POSE_SIZE) == TIME, 1.0, geometry.samples_per_m)
+    prior = (samples_per_unit / span) ** 2  # lying within the delay window keeps a degenerate geometry invertible
+    prior[unknowns:] = KNOWN
+    prior[HEIGHT] = 1 / (height_var_m2 + 1 / KNOWN)
 
     def limit(dimensions: int, level: float = 1 - FALSE_ALARM) -> float:
         """The F distribution allows for the error of the noise estimate."""
@@ -81,9 +95,15 @@ def make_setup(geometry: Geometry, noise_dimensions: int) -> Setup:
         samples_per_m=geometry.samples_per_m,
         area_m=np.ascontiguousarray(geometry.area_m),
         unknowns=unknowns,
+        axes=axes,
+        slacks=slacks,
+        prior=np.append(prior[:axes], 1 / (survey_var[:slacks] + 1 / KNOWN)),
+        samples_per_unit=np.append(samples_per_unit[:axes], np.ones(slacks)),
+        height_var_m2=height_var_m2,
+        survey_var=survey_var,
         offset_range=offset_range,
         earliest=earliest,
-        span=math.ceil(longest) + 2 + offset_range - earliest,
+        span=span,
         subcarriers=len(numbers),
         used=int(occupied.sum()),
         occupied=to_rows(occupied),
@@ -113,24 +133,26 @@ def antenna_count(setup: Setup, guide: int) -> int:
 
 
 @inline
-def trace(setup: Setup, pose: Array, antenna: int) -> tuple[float, float, float]:
-    """The delay from a pose through an antenna, and its derivatives by x and y."""
-    east, north = pose[X] - setup.antenna_m[antenna, X], pose[Y] - setup.antenna_m[antenna, Y]
-    distance_m = math.sqrt(east * east + north * north + setup.antenna_m[antenna, Z] ** 2 + 1e-12)
-    rate = setup.samples_per_m / distance_m
-    return distance_m * setup.samples_per_m + setup.guide_delay[antenna] + pose[TIME], east * rate, north * rate
+def _ray_m(setup: Setup, pose: Array, antenna: int) -> tuple[float, float, float, float]:
+    """From an antenna to a pose: east, north, up, and the length."""
+    spot_m = setup.antenna_m[antenna]
+    east, north, up = pose[X] - spot_m[X], pose[Y] - spot_m[Y], pose[HEIGHT] - spot_m[Z]
+    return east, north, up, math.sqrt(east * east + north * north + up * up + 1e-12)
 
 
 @inline
 def path_delay(setup: Setup, pose: Array, antenna: int) -> float:
-    delay, _, _ = trace(setup, pose, antenna)
-    return delay
+    _, _, _, distance_m = _ray_m(setup, pose, antenna)
+    return float(distance_m * setup.samples_per_m + setup.guide_delay[antenna] + pose[TIME])
 
 
 @inline
-def time_slope(setup: Setup) -> float:
-    """A delay's derivative by the pose's time offset, which counts only where that is an unknown."""
-    return 1.0 if setup.unknowns > TIME else 0.0
+def trace(setup: Setup, pose: Array, antenna: int, slope: Array) -> float:
+    """The delay from a pose through an antenna. Its derivatives by the pose go to `slope`."""
+    east, north, up, distance_m = _ray_m(setup, pose, antenna)
+    rate = setup.samples_per_m / distance_m
+    slope[X], slope[Y], slope[TIME], slope[HEIGHT] = east * rate, north * rate, 1.0, up * rate
+    return path_delay(setup, pose, antenna)
 
 
 @inline
@@ -146,13 +168,8 @@ def steer(setup: Setup, atom: Rows, delay: float, band: Rows) -> None:
 
 @inline
 def copy_pose(pose: Array, source: Array) -> None:
-    pose[X], pose[Y], pose[TIME] = source[X], source[Y], source[TIME]
-
-
-@inline
-def prior_information(setup: Setup, axis: int) -> float:
-    """Knowing that the pose lies within the delay window keeps a degenerate geometry invertible."""
-    return (setup.samples_per_m**2 if axis != TIME else 1.0) / setup.span**2
+    for axis in range(POSE_SIZE):
+        pose[axis] = source[axis]
 
 
 @inline

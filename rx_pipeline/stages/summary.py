@@ -7,8 +7,8 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, phasor, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.frame import ABSENT, Frame, channel_power
-from rx_pipeline.stages.setup import TIME, XX, XY, YY, X, Y, path_delay
+from rx_pipeline.stages.frame import ABSENT, Frame, channel_power, fitted_delay
+from rx_pipeline.stages.setup import TIME, XX, XY, YY, X, Y
 from rx_pipeline.stages.track.kalman import SPEED, STATE_SIZE, Tracks, follow
 
 # The table's columns. A covariance takes three: xx, xy, yy.
@@ -52,12 +52,12 @@ def make_summary(frame: Frame, record: bytearray, sample_rate_hz: float) -> Summ
 
 
 @kernel
-def summarise(summary: Summary, frame: Frame, tracks: Tracks, elapsed_s: float) -> None:
+def summarise(summary: Summary, frame: Frame, tracks: Tracks) -> None:
     """Moves the tracks on, and fills the record."""
-    follow(tracks, frame, elapsed_s)
+    follow(tracks, frame, frame.elapsed_s)
     fixes = frame.fixes
     for guide in range(frame.setup.guides):
-        summary.noise_var[guide] = frame.noise_var
+        summary.noise_var[guide] = frame.noise_var * frame.noise_level[guide]
     for user in range(len(summary.table)):
         row = summary.table[user]
         for column in range(COLUMNS):
@@ -78,8 +78,9 @@ def summarise(summary: Summary, frame: Frame, tracks: Tracks, elapsed_s: float) 
         _put_paths(summary, frame, user)
         for guide in range(frame.setup.guides):
             target, source = summary.channel[user, guide], fixes.channel[user, guide]
+            scale = math.sqrt(frame.noise_level[guide])
             for index in range(len(target)):
-                target[index] = at(source, index)
+                target[index] = at(source, index) * scale
 
 
 @inline
@@ -93,11 +94,13 @@ def _put_paths(summary: Summary, frame: Frame, user: int) -> None:
     """The kernels' gains hold at the centre of the occupied band, which need not be the carrier."""
     setup, antennas = frame.setup, summary.gain.shape[1]
     for antenna in range(antennas):
-        delay = path_delay(setup, frame.fixes.pose[user], antenna)
+        delay = fitted_delay(frame, user, antenna)
         absent = frame.fixes.status[user] == ABSENT
         summary.delay_s[user, antenna] = np.nan if absent else delay / summary.sample_rate_hz
         put(summary.turn, antenna, 1j * math.tau * setup.centre * delay / setup.subcarriers)
     for b in range(len(summary.turn)):
         summary.turn[b] = phasor(summary.turn[b])
-    for antenna in range(antennas):
-        summary.gain[user, antenna] = frame.fixes.gain[user, antenna] * at(summary.turn, antenna)
+    for guide in range(setup.guides):
+        scale = math.sqrt(frame.noise_level[guide])
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            summary.gain[user, antenna] = frame.fixes.gain[user, antenna] * at(summary.turn, antenna) * scale

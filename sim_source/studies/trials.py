@@ -44,7 +44,7 @@ class Trials(NamedTuple):
 
 
 def run_trials(scenario: Scenario, frames: int, most_passes: int = MOST_PASSES) -> Trials:
-    """An aligned frame is solved with no memory of the last, as in a Monte Carlo study."""
+    """An aligned frame is solved with no memory of where the users were, as in a Monte Carlo study."""
     simulator, receiver = Simulator(scenario), Receiver(scenario, threads=1, most_passes=most_passes)
     batches = list(simulator.batches(frames))
     estimates = dict(_estimates(receiver, batches))
@@ -80,7 +80,7 @@ def _estimates(receiver: Receiver, batches: list[Batch]) -> Iterator[tuple[int, 
     pieces = [in_root_mw(scenario, samples) for batch in batches for samples in batch.samples]
     if scenario.receiver.framing == "aligned":
         for seq, samples in enumerate(pieces):
-            receiver.reset()
+            receiver.reset(keep_conditions=True)
             if samples.any():
                 yield seq, receiver.process(samples)
         return

@@ -12,15 +12,17 @@ import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, phasor, put, to_rows, zero_rows
-from rx_pipeline.jit.struct import Struct
+from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.model import waveform
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, invert
+from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, invert, scale
+from rx_pipeline.numerics.small import assign_values
 from rx_pipeline.stages.demod.demodulator import Demod, measure_dc, subtract_dc, symbol_start
 from rx_pipeline.stages.frame import Frame
 
 MOST_STEPS = 12
 TRIALS_PER_SYMBOL = 4  # of the scan for an offset beyond the reach of Gauss-Newton
+SCAN_EVERY = 32  # frames, after a scan in vain
 COLOURED = 6.0  # standard deviations of the leftover's whiteness that start the scan
 
 
@@ -29,6 +31,7 @@ class Carriers(Struct):
     ramp: Rows  # j times each symbol's number, counted from the middle
     turn_range: float  # the prior's spread, in radians a symbol
     turn: Array  # (users,)
+    turn_before: Array  # a trial
     covariance: Rows  # C, transposed as all matrices here are: `combine` then multiplies a vector by it
     turned: Rows  # A
     gram_inverse: Rows
@@ -42,6 +45,8 @@ class Carriers(Struct):
     snapshot: Rows  # (symbols,): one sample of each
     trial: Rows  # (symbols,): a direction whose energy is measured
     heard: Rows  # C times that direction
+    last_leftover: float = variable(0.0)
+    frames_to_scan: int = variable(0)
 
 
 def make_carriers(scenario: Scenario) -> Carriers:
@@ -53,6 +58,7 @@ def make_carriers(scenario: Scenario) -> Carriers:
         ramp=to_rows(1j * (np.arange(symbols) - (symbols - 1) / 2)),
         turn_range=math.tau * waveform.frequency_range_hz(scenario) * symbol_s,
         turn=np.zeros(users),
+        turn_before=np.zeros(users),
         covariance=zero_rows(symbols, symbols),
         turned=zero_rows(users, symbols),
         gram_inverse=zero_rows(users, users),
@@ -74,36 +80,49 @@ def estimate_carriers(work: Carriers, demod: Demod, frame: Frame) -> None:
     """Fills `frame.frequency`, and turns the pilots that `demod` and `frame` use."""
     measure_dc(demod)
     subtract_dc(demod)  # DC would pass for one more user
-    snapshots = _measure_covariance(work, demod)
+    snapshots = _measure_covariance(work, demod, frame)
     for user in range(len(work.turn)):
-        work.turn[user] = 0
+        if not abs(work.turn[user]) < work.turn_range:  # else the last frame's is the best start
+            work.turn[user] = 0
     leftover = _descend(work, snapshots)
-    for _ in range(len(work.turn)):
-        if not _is_coloured(work, snapshots):
-            break
-        user, turn = _scan(work)
-        before, work.turn[user] = work.turn[user], turn
-        trial = _descend(work, snapshots)
-        if trial > 0.9 * leftover:  # it is interference, not an offset
-            work.turn[user] = before
-            _descend(work, snapshots)
-            break
-        leftover = trial
+    work.frames_to_scan -= 1
+    if work.frames_to_scan <= 0 or leftover > 2 * work.last_leftover:
+        leftover = _find_far_offsets(work, snapshots, leftover)
+    work.last_leftover = leftover
     _hand_over(work, demod, frame)
 
 
+@kernel
+def _find_far_offsets(work: Carriers, snapshots: int, leftover: float) -> float:
+    """Echoes beyond the prefix colour the leftover too, so an offset must whiten it, or halve it."""
+    for _ in range(len(work.turn)):
+        if not _is_coloured(work, snapshots):
+            break
+        assign_values(work.turn_before, work.turn)
+        user, turn = _scan(work)
+        work.turn[user] = turn
+        trial = _descend(work, snapshots)
+        if trial > 0.9 * leftover or (trial > 0.5 * leftover and _is_coloured(work, snapshots)):
+            assign_values(work.turn, work.turn_before)
+            work.frames_to_scan = SCAN_EVERY
+            return _descend(work, snapshots)
+        leftover = trial
+    return leftover
+
+
 @inline
-def _measure_covariance(work: Carriers, demod: Demod) -> int:
+def _measure_covariance(work: Carriers, demod: Demod, frame: Frame) -> int:
     symbols, snapshot = len(work.covariance), work.snapshot
     for symbol in range(symbols):
         clear(work.covariance[symbol])
     for guide in range(len(demod.samples)):
-        for time in range(len(demod.uncover)):
+        weight = 1 / frame.noise_level[guide]  # as last measured
+        for time in range(len(demod.dc_filter)):
             for symbol in range(symbols):
                 put(snapshot, symbol, demod.samples[guide, symbol_start(demod, symbol) + time])
             for symbol in range(symbols):
-                add_scaled(work.covariance[symbol], snapshot, at(snapshot, symbol).conjugate())
-    return len(demod.samples) * len(demod.uncover)
+                add_scaled(work.covariance[symbol], snapshot, at(snapshot, symbol).conjugate() * weight)
+    return len(demod.samples) * len(demod.dc_filter)
 
 
 @kernel
@@ -166,7 +185,7 @@ def _linearise(work: Carriers, prior: float) -> None:
     invert(work.inverse_hessian, len(work.turn))
 
 
-@inline
+@kernel
 def _is_coloured(work: Carriers, snapshots: int) -> bool:
     """John's test: whether the energy outside the pilots is uneven, as a missed user's would be."""
     count, heard, trace, squares = len(work.spare), work.heard, 0.0, 0.0
@@ -209,9 +228,7 @@ def _complete_basis(work: Carriers, count: int) -> None:
             _remove_pilots(work, vector)
             for earlier in range(row):
                 add_scaled(vector, work.spare[earlier], -dot(work.spare[earlier], vector))
-        scale = 1 / math.sqrt(energy(vector))
-        for b in range(len(vector)):
-            vector[b] *= scale
+        scale(vector, 1 / math.sqrt(energy(vector)))
 
 
 @inline
@@ -223,7 +240,7 @@ def _hand_over(work: Carriers, demod: Demod, frame: Frame) -> None:
         for symbol in range(len(work.covariance)):
             put(demod.combiner[symbol], stream, at(source, symbol).conjugate())
     for user in range(users):
-        frame.frequency[user] = work.turn[user] / (len(demod.uncover) + demod.cyclic_prefix)
+        frame.frequency[user] = work.turn[user] / (len(demod.dc_filter) + demod.cyclic_prefix)
         put(demod.derotation, user, -1j * frame.frequency[user])
         for other in range(users):
             frame.pilot_gram[user, other] = dot(work.turned[user], work.turned[other])

@@ -14,8 +14,9 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.numerics.fft import INPUT, Fft, make_fft, transform
-from rx_pipeline.numerics.linalg import dot, energy, power
+from rx_pipeline.numerics.linalg import dot, energy, power, scale
 from rx_pipeline.stages.demod.empty_delays import dc_filter, noise_probes
+from rx_pipeline.stages.demod.levels import Levels, make_levels, settle_levels
 from rx_pipeline.stages.frame import Frame
 
 LEAST_NOISE_STREAMS = 4
@@ -31,7 +32,8 @@ class Demod(Struct):
     combiner: Rows  # (symbols, streams)
     derotation: Rows  # (streams,): −j times each user's carrier offset in radians a sample
     free_clocks: bool
-    uncover: Array  # (subcarriers,): the cover's conjugate, with the FFT's scale
+    uncover: Array  # (guides, subcarriers): undoes the cover and the radio's response, with the FFT's scale
+    image: Array  # (guides,): β of y = x + β x*
     fft: Fft
     dc_filter: Array  # (subcarriers,) taps on one symbol's samples
     dc_noise_gain: float
@@ -39,6 +41,8 @@ class Demod(Struct):
     dc: Array  # (guides,)
     probes: Rows  # orthonormal, at delays where no path lies; used where no stream is spare
     noise_dimensions: int
+    levels: Levels
+    signal: Array  # (guides,): the users' summed power on an average subcarrier
     probed: Array  # (users,): each channel along one probe
 
 
@@ -51,6 +55,9 @@ def make_demod(geometry: Geometry) -> Demod:
     probes = noise_probes(geometry) if streams == users else np.zeros((0, length))
     taps, signal_gain = dc_filter(geometry)
     without_dc = np.count_nonzero(np.delete(cover, length // 2))
+    noise_dimensions = (streams - users) * without_dc + users * len(probes)
+    turns = waveform.subcarrier_numbers(scenario) / length
+    responses = np.array([waveform.response(turns, guide) for guide in scenario.waveguides])
     return Demod(
         samples=np.zeros((guides, scenario.pilot_samples), np.complex64),
         cyclic_prefix=scenario.radio.cyclic_prefix,
@@ -59,42 +66,61 @@ def make_demod(geometry: Geometry) -> Demod:
         combiner=to_rows(np.hstack([np.linalg.pinv(pilots), spare])),
         derotation=zero_rows(streams),
         free_clocks=scenario.receiver.clock == "free",
-        uncover=cover.conj() / math.sqrt(length),
+        uncover=cover.conj() / math.sqrt(length) / responses,
+        image=np.array([complex(*guide.iq_image) for guide in scenario.waveguides]),
         fft=make_fft(length),
         dc_filter=taps / symbols,
         dc_noise_gain=np.sum(np.abs(taps) ** 2) / symbols,
         dc_signal_gain=signal_gain,
         dc=np.zeros(guides, complex),
         probes=to_rows(probes) if len(probes) else zero_rows(0, length),
-        noise_dimensions=guides * ((streams - users) * without_dc + users * len(probes)),
+        noise_dimensions=guides * noise_dimensions,
+        levels=make_levels(guides, noise_dimensions),
+        signal=np.zeros(guides),
         probed=np.zeros(users, complex),
     )
 
 
 @kernel
-def demodulate(demod: Demod, frame: Frame) -> None:
-    """Fills `frame.least_squares` and `frame.noise_var`."""
-    signal_power = _separate(demod, frame)
-    # Subtracting a DC estimate adds its noise, so a front end without an offset is left alone.
-    doubt = frame.noise_var * demod.dc_noise_gain + signal_power * demod.dc_signal_gain
-    if measure_dc(demod) > DC_SIGNIFICANCE * doubt:
+def balance_iq(demod: Demod) -> None:
+    """Takes each waveguide's image out of its samples."""
+    for guide in range(len(demod.samples)):
+        image, samples = demod.image[guide], demod.samples[guide]
+        gain = 1 / (1 - power(image))
+        for time in range(len(samples)):
+            samples[time] = (samples[time] - image * samples[time].conjugate()) * gain
+
+
+@kernel
+def demodulate(demod: Demod, frame: Frame) -> bool:
+    """Fills `frame.least_squares` and the frame's noise. Returns whether a waveguide's level has changed much."""
+    _separate(demod, frame)
+    measure_dc(demod)
+    has_dc = False
+    for guide in range(frame.setup.guides):
+        doubt = demod.levels.measured[guide] * demod.dc_noise_gain + demod.signal[guide] * demod.dc_signal_gain
+        has_dc |= power(demod.dc[guide]) > DC_SIGNIFICANCE * doubt
+    if has_dc:  # subtracting an estimate adds its noise, so a front end without an offset is left alone
         subtract_dc(demod)
         _separate(demod, frame)
+    levels_changed = settle_levels(demod.levels, frame)
+    for guide in range(frame.setup.guides):
+        for user in range(demod.users):
+            scale(frame.least_squares.channel[user, guide], 1 / math.sqrt(frame.noise_level[guide]))
     for user in range(demod.users):
         for other in range(demod.users):
             frame.least_squares.weight[user, other] = frame.pilot_gram[user, other] * (1 / frame.noise_var)
+    return levels_changed
 
 
 @inline
 def symbol_start(demod: Demod, symbol: int) -> int:
     """The first sample after a symbol's prefix."""
-    return symbol * (len(demod.uncover) + demod.cyclic_prefix) + demod.cyclic_prefix
+    return symbol * (len(demod.dc_filter) + demod.cyclic_prefix) + demod.cyclic_prefix
 
 
 @kernel
-def measure_dc(demod: Demod) -> float:
-    """Estimates each waveguide's DC offset, and returns the largest one's power."""
-    largest = 0.0
+def measure_dc(demod: Demod) -> None:
     for guide in range(len(demod.samples)):
         offset = 0j
         for symbol in range(len(demod.combiner)):
@@ -102,8 +128,6 @@ def measure_dc(demod: Demod) -> float:
             for time in range(len(demod.dc_filter)):
                 offset += demod.dc_filter[time] * body[time]
         demod.dc[guide] = offset
-        largest = max(largest, power(offset))
-    return largest
 
 
 @kernel
@@ -114,20 +138,19 @@ def subtract_dc(demod: Demod) -> None:
 
 
 @kernel
-def _separate(demod: Demod, frame: Frame) -> float:
-    """Returns the users' summed power on an average subcarrier."""
+def _separate(demod: Demod, frame: Frame) -> None:
+    """Fills the channels, and each waveguide's signal and noise."""
     setup, channel = frame.setup, frame.least_squares.channel
-    noise = signal = 0.0
     for guide in range(setup.guides):
+        noise = signal = 0.0
         for block in range(demod.combiner.shape[1]):
             _combine_symbols(demod, guide, block)
             noise += _unpack(demod, channel, guide, block, demod.fft.data[transform(demod.fft)])
         noise += _probe_noise(demod, frame, guide)
         for user in range(demod.users):
-            signal += energy(channel[user, guide])
-    signal /= setup.guides * setup.used
-    frame.noise_var = max(noise / demod.noise_dimensions, NOISE_FLOOR * signal, 1e-200)
-    return signal
+            signal += energy(channel[user, guide]) / setup.used
+        demod.signal[guide] = signal
+        demod.levels.measured[guide] = max(noise * setup.guides / demod.noise_dimensions, NOISE_FLOOR * signal)
 
 
 @inline
@@ -152,7 +175,7 @@ def _unpack(demod: Demod, channel: Rows, guide: int, block: int, spectrum: Rows)
     energies = splat(0j)
     for index in range(2 * half):
         frequency = index + half if index < half else index - half
-        uncovered = spectrum[frequency] * demod.uncover[index]
+        uncovered = spectrum[frequency] * demod.uncover[guide, index]
         if frequency != 0:  # a DC offset is not noise
             energies += conj(uncovered) * uncovered
         for lane in range(users):

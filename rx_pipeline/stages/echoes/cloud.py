@@ -1,47 +1,74 @@
 """The posterior mean and covariance of a pose, from a cloud of points that adapts to it.
 
 Echoes only come late, so the likelihood falls steeply on one side and gently on the other. Its peak and
-curvature would mislead.
+curvature would mislead. They serve only to bring a cloud that is far too wide, or far off, to the posterior.
 """
 
 import math
 
 import numpy as np
 
-from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import WIDTH, Array
-from rx_pipeline.jit.struct import Struct
+from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.numerics.odds import to_probabilities
-from rx_pipeline.numerics.small import cholesky
+from rx_pipeline.numerics.small import cholesky, inner, invert_symmetric
 from rx_pipeline.stages.echoes.likelihood import EchoModel, weigh_poses
 from rx_pipeline.stages.frame import Frame
-from rx_pipeline.stages.setup import POSE_SIZE, Setup, copy_pose
+from rx_pipeline.stages.locate.verdict import MOST_PENALTY, outside_penalty
+from rx_pipeline.stages.setup import POSE_SIZE, TIME, Setup, copy_pose
 
 POINTS = 4 * WIDTH
 CLOUD_RADIUS = 3.0  # standard deviations
+LEAST_POINTS = 3.0  # that share the weight; with fewer, their moments say little
+STILL = 1.5  # standard deviations: a cloud that moves less has seen the posterior's bulk
+MOST_SHRINKING, LONGEST_STEP = 5.0, 8.0  # of a step by the curvature, in standard deviations
+EDGE_M = 0.5  # how softly the area's edge holds a cloud in
+EDGE_SAMPLES = 1.0  # the same for the range of time offsets
 
 
 class Cloud(Struct):
+    """*Ball* coordinates are those in which the cloud has a covariance of one."""
+
     pose: Array  # the centre
     cov: Array
     root: Array  # of the covariance
-    old_pose: Array  # the centre before the last move
-    ball: Array  # (points, POSE_SIZE), spread evenly within `CLOUD_RADIUS`
+    ball: Array  # (points, unknowns), spread evenly within `CLOUD_RADIUS`
+    to_gradient: Array  # (unknowns, points): fits a parabola to the costs
+    to_curvature: Array  # (unknowns, unknowns, points)
     point: Array  # the ball, moved and stretched to fit
+    drawn: Array  # a pose
     cost: Array  # (points,)
     probability: Array
+    gradient: Array  # from here on in ball coordinates
+    curvature: Array
+    curvature_root: Array
+    mean: Array
+    spread: Array
+    settled: bool = variable(start=False)
 
 
 def make_cloud(setup: Setup) -> Cloud:
+    size = setup.unknowns
+    ball = _ball(size)
+    squares = (ball[:, :, None] * ball[:, None] / 2).reshape(POINTS, -1)
+    parabola = np.linalg.pinv(np.column_stack([ball, squares, np.ones(POINTS)]))
     return Cloud(
         pose=np.zeros(POSE_SIZE),
         cov=np.zeros((POSE_SIZE, POSE_SIZE)),
-        root=np.zeros((POSE_SIZE, POSE_SIZE)),
-        old_pose=np.zeros(POSE_SIZE),
-        ball=_ball(setup.unknowns),
+        root=np.zeros((size, size)),
+        ball=ball,
+        to_gradient=parabola[:size].copy(),
+        to_curvature=parabola[size:-1].reshape(size, size, POINTS).copy(),
         point=np.zeros((POINTS, POSE_SIZE)),
+        drawn=np.zeros(POSE_SIZE),
         cost=np.zeros(POINTS),
         probability=np.zeros(POINTS),
+        gradient=np.zeros(size),
+        curvature=np.zeros((size, size)),
+        curvature_root=np.zeros((size, size)),
+        mean=np.zeros(size),
+        spread=np.zeros((size, size)),
     )
 
 
@@ -51,32 +78,99 @@ def _ball(dimensions: int) -> Array:
     angle, height = index * math.pi * (5**0.5 - 1) / 2, (2 * (index * 2**0.5 % 1) - 1) * (dimensions - 2)
     direction = np.column_stack([np.cos(angle), np.sin(angle), height / np.sqrt(1 - height**2)])
     half = direction * (np.sqrt(1 - height**2) * CLOUD_RADIUS * (index / len(index)) ** (1 / dimensions))[:, None]
-    return np.vstack([half, -half])
+    return np.vstack([half, -half])[:, :dimensions].copy()
 
 
 @kernel
-def move_cloud(cloud: Cloud, model: EchoModel, frame: Frame, user: int, room: Array, exploring: bool) -> float:
-    """Moves the cloud to the posterior's mean and covariance. Returns the negative log of the evidence."""
-    unknowns = frame.setup.unknowns
-    volume = cholesky(cloud.root, cloud.cov, unknowns)
+def move_cloud(cloud: Cloud, model: EchoModel, frame: Frame, user: int) -> float:
+    """One step towards the posterior's mean and covariance. Returns the negative log of the evidence."""
+    size = len(cloud.mean)
+    volume = cholesky(cloud.root, cloud.cov, size)
     for index in range(POINTS):
         copy_pose(cloud.point[index], cloud.pose)
-        for row in range(unknowns):
+        for row in range(size):
             for column in range(row + 1):
                 cloud.point[index, row] += cloud.root[row, column] * cloud.ball[index, column]
-    weigh_poses(model, frame, user, room, cloud.point, cloud.cost)
-    cost = to_probabilities(cloud.probability, cloud.cost) - math.log(volume)
-    for row in range(POSE_SIZE):
-        cloud.old_pose[row], cloud.pose[row] = cloud.pose[row], 0
-        for index in range(POINTS):
-            cloud.pose[row] += cloud.probability[index] * cloud.point[index, row]
-    # Spread about the old centre stretches the cloud the way it is going.
-    centre = cloud.old_pose if exploring else cloud.pose
-    for row in range(unknowns):
-        for column in range(unknowns):
-            spread = 0.1 * cloud.cov[row, column]  # each point stands for the space around it
-            for index in range(POINTS):
-                point = cloud.point[index]
-                spread += cloud.probability[index] * (point[row] - centre[row]) * (point[column] - centre[column])
-            cloud.cov[row, column] = spread
+    weigh_poses(model, frame, user, cloud.point, cloud.cost)
+    for index in range(POINTS):
+        cloud.cost[index] += _edge_penalty(frame.setup, cloud.point[index])
+    cost = to_probabilities(cloud.probability, cloud.cost) - math.log(volume / POINTS)
+    if not cost < np.inf:
+        cloud.settled = False
+        return np.inf
+    well_spread = inner(cloud.probability, cloud.probability) * LEAST_POINTS < 1
+    if well_spread or not _step_by_curvature(cloud):
+        _take_moments(cloud)
+    cloud.settled = well_spread and inner(cloud.mean, cloud.mean) < STILL**2
+    _leave_ball(cloud)
     return cost
+
+
+@inline
+def _edge_penalty(setup: Setup, pose: Array) -> float:
+    late = max(abs(pose[TIME]) - setup.offset_range, 0.0) / EDGE_SAMPLES
+    return float(outside_penalty(setup, pose, EDGE_M**2, EDGE_M**2) + min(late**2 / 2, MOST_PENALTY))
+
+
+@inline
+def _take_moments(cloud: Cloud) -> None:
+    size, ball = len(cloud.mean), cloud.ball
+    for row in range(size):
+        cloud.mean[row] = 0
+        for index in range(POINTS):
+            cloud.mean[row] += cloud.probability[index] * ball[index, row]
+    # A cloud that is still on its way is stretched the way it is going.
+    arrived = 1.0 if inner(cloud.mean, cloud.mean) < STILL**2 else 0.5
+    for row in range(size):
+        for column in range(size):
+            spread = 0.1 if row == column else 0.0  # each point stands for the space around it
+            for index in range(POINTS):
+                spread += cloud.probability[index] * ball[index, row] * ball[index, column]
+            cloud.spread[row, column] = spread - arrived * cloud.mean[row] * cloud.mean[column]
+
+
+@inline
+def _step_by_curvature(cloud: Cloud) -> bool:
+    """Goes to the minimum of the parabola through the costs. Returns False if it has none."""
+    size = len(cloud.mean)
+    for row in range(size):
+        cloud.gradient[row] = inner(cloud.to_gradient[row], cloud.cost)
+        for column in range(size):
+            cloud.curvature[row, column] = inner(cloud.to_curvature[row, column], cloud.cost)
+        cloud.curvature[row, row] += 0.25  # it grows by two at most
+    cholesky(cloud.curvature_root, cloud.curvature, size)
+    for row in range(size):
+        if not cloud.curvature_root[row, row] > 0.4:
+            return False
+    invert_symmetric(cloud.spread, cloud.curvature, size)
+    for row in range(size):
+        cloud.mean[row] = -inner(cloud.spread[row], cloud.gradient)
+    share = min(1.0, LONGEST_STEP / math.sqrt(inner(cloud.mean, cloud.mean) + 1e-30))
+    for row in range(size):
+        cloud.mean[row] *= share
+    for row in range(size):
+        for column in range(size):
+            doubt = cloud.mean[row] * cloud.mean[column] + (1.0 if row == column else 0.0)
+            cloud.spread[row, column] += doubt / MOST_SHRINKING**2
+    return True
+
+
+@inline
+def _leave_ball(cloud: Cloud) -> None:
+    size, root = len(cloud.mean), cloud.root
+    for row in range(size):
+        cloud.pose[row] += inner(root[row], cloud.mean)
+        for column in range(size):
+            cloud.cov[row, column] = 0
+            for left in range(size):
+                cloud.cov[row, column] += root[row, left] * inner(cloud.spread[left], root[column])
+
+
+@inline
+def draw_pose(cloud: Cloud, number: int) -> None:
+    """Sets `cloud.drawn` to one of a sequence of poses that has the cloud's mean and covariance."""
+    size, point = len(cloud.mean), cloud.drawn
+    cholesky(cloud.root, cloud.cov, size)
+    copy_pose(point, cloud.pose)
+    for row in range(size):
+        point[row] += inner(cloud.root[row], cloud.ball[number % (POINTS - 1)]) * math.sqrt(size + 2) / CLOUD_RADIUS

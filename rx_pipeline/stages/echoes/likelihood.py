@@ -1,9 +1,10 @@
 """A channel with echoes as a Gaussian process, and its likelihood for eight hypotheses at once.
 
-Each antenna's mean power follows its distance, and is shared out over delay: to the direct path, a
-*blur* around it (nearby scatterers, an imperfect radio), the bounce off the floor at z = 0, and an
-exponential *tail* of later echoes. *Reverberation* longer than a symbol wraps round and is flat.
-The covariance over subcarriers is then Toeplitz, so Levinson's recursion gives the likelihood in L² steps.
+A waveguide's measured power is shared among its antennas by their distances, and each antenna's is spread over
+delay by the *room's shares*: the direct path, a *blur* around it (nearby scatterers, an imperfect radio), the
+bounce off the floor at z = 0, and three tails of later echoes. *Reverberation* longer than a symbol
+wraps round and is flat. The covariance over subcarriers is then Toeplitz, so Levinson's recursion gives the
+likelihood in L² steps.
 """
 
 import math
@@ -14,171 +15,203 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, conj, in_lane, phasor, put, reciprocal, splat, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
-from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.numerics.linalg import clear, eliminate
-from rx_pipeline.numerics.small import assign_values
+from rx_pipeline.model.geometry import LIGHT_M_S, Geometry
+from rx_pipeline.numerics.linalg import clear, eliminate, energy
+from rx_pipeline.numerics.toeplitz import Toeplitz, make_toeplitz
 from rx_pipeline.stages.frame import Frame, message_var
 from rx_pipeline.stages.setup import POSE_SIZE, TIME, Setup, X, Y, Z, copy_pose
 
-# A *room* holds the logarithms of these: powers over the noise variance, and the tail's length in samples.
-DIRECT, BLUR, FLOOR, TAIL, REVERBERATION, DECAY, ROOM_SIZE = range(7)
+DIRECT, BLUR, NEAR, MIDDLE, FAR, FLOOR, REVERBERATION, SHARES = range(8)
+BLUR_M = 0.7
+# A tail's extra path lengths have a gamma distribution of this order and mean. Between them they fit a room's decay.
+TAILS = (2, 4.0), (3, 10.0), (2, 24.0)
+LATE_M = 10.0  # the later tails' paths are this much longer, so they fade less with distance
 STRAIGHT, BY_FLOOR = range(2)  # the number of bounces
-BLUR_WIDTH = 0.5  # samples: what the band cannot tell from the direct path
+EARLY, LATE = range(2)  # what follows the direct path closely, and the tails from `MIDDLE` on
+LEAST_SNR = 0.1  # a waveguide with less is taken to have this much, which tells nothing
 LOG_EVERY = 16  # steps; the product of more variances could overflow
 
 
 class EchoModel(Struct):
     pose: Array  # (lanes, POSE_SIZE): the input
-    room: Array  # (lanes, ROOM_SIZE): the input
-    cost: Array  # (lanes,): the output, the negative log likelihood
+    share: Rows  # (SHARES,), from here on one block an entry, with hypotheses across the lanes: the input
+    log_determinant: Array  # (lanes,): the output. With the energy it is the *cost*, the negative log likelihood.
+    energy: Array  # of the whitened channel
+    spectra: Array  # (FLOOR, subcarriers): the Fourier transform of each spread that follows the direct path
     user_height_m: float
+    late_gain: float  # makes the two weights equal at a typical distance
     guide_power: Array  # (antennas,)
-    first: int  # occupied subcarrier
-    length: int  # from the first occupied subcarrier to the last
-    holes: Array  # null subcarriers between them, counted from the first
-    level: Rows  # from here on one block an entry, with hypotheses across the lanes: exp(room)
-    weight: Rows  # (antennas,): mean power, one on average
+    band: Toeplitz
+    spectrum: Rows  # (EARLY or LATE, subcarriers): the spectra, weighted by the shares
+    weight: Rows  # (EARLY or LATE, antennas): each one's part of its waveguide's power
     turn: Rows  # (STRAIGHT or BY_FLOOR, antennas): the phase from subcarrier to subcarrier
     lags: Rows  # (subcarriers,): the covariance's first column, without the noise
-    bounced: Rows
     predictor: Rows
     whitened: Rows  # the holes' unit vectors, then the channel
     gram: Rows
 
 
 def make_echo_model(geometry: Geometry) -> EchoModel:
-    scenario, antennas = geometry.scenario, len(geometry.antenna_m)
-    used = np.flatnonzero(occupied := waveform.occupied(scenario))
-    holes = np.flatnonzero(~occupied[used[0] : used[-1]])
+    scenario, antennas, length = geometry.scenario, len(geometry.antenna_m), geometry.scenario.radio.subcarriers
+    band = make_toeplitz(waveform.occupied(scenario))
+    per_m = math.tau * np.arange(length) / length * geometry.samples_per_m
+    tails = [(1 + 1j * per_m * mean_m / order) ** -order for order, mean_m in TAILS]
+    spectra = np.array([np.ones(length), 1 / (1 + (per_m * BLUR_M) ** 2 / 2), *tails])
     return EchoModel(
         pose=np.zeros((WIDTH, POSE_SIZE)),
-        room=np.zeros((WIDTH, ROOM_SIZE)),
-        cost=np.zeros(WIDTH),
+        share=zero_rows(SHARES * WIDTH),
+        log_determinant=np.zeros(WIDTH),
+        energy=np.zeros(WIDTH),
+        spectra=spectra * np.exp(-(per_m**2) * _path_var_m2(geometry) / 2),
         user_height_m=scenario.area.user_height_m,
-        guide_power=geometry.guide_gain**2,
-        first=used[0],
-        length=used[-1] + 1 - used[0],
-        holes=holes,
-        level=zero_rows(ROOM_SIZE * WIDTH),
-        weight=zero_rows(antennas * WIDTH),
+        late_gain=(1 + LATE_M / geometry.typical_range_m()) ** 2,
+        guide_power=np.maximum(geometry.guide_gain**2, 1e-100),
+        band=band,
+        spectrum=zero_rows(2, length * WIDTH),
+        weight=zero_rows(2, antennas * WIDTH),
         turn=zero_rows(2, antennas * WIDTH),
-        lags=zero_rows(len(occupied) * WIDTH),
-        bounced=zero_rows(len(occupied) * WIDTH),
-        predictor=zero_rows(len(occupied) * WIDTH),
-        whitened=zero_rows((len(holes) + 1) * WIDTH),
-        gram=zero_rows(len(holes) + 1, (len(holes) + 1) * WIDTH),
+        lags=zero_rows(length * WIDTH),
+        predictor=zero_rows(length * WIDTH),
+        whitened=zero_rows((len(band.holes) + 1) * WIDTH),
+        gram=zero_rows(len(band.holes) + 1, (len(band.holes) + 1) * WIDTH),
     )
 
 
+def _path_var_m2(geometry: Geometry) -> float:
+    """How uncertain a typical path's length is for want of the user's height and the antenna's place."""
+    by_height = geometry.delay_gradient_s_m(geometry.grid_m((8, 8)))[..., Z] * LIGHT_M_S
+    return float(np.mean((by_height * geometry.scenario.area.user_height_sd_m) ** 2 + geometry.survey_sd_m**2))
+
+
 @inline
-def suppose(model: EchoModel, pose: Array, room: Array) -> None:
-    """Puts one hypothesis in every lane."""
-    for lane in range(WIDTH):
-        copy_pose(model.pose[lane], pose)
-        assign_values(model.room[lane], room)
+def suppose_room(model: EchoModel, shares: Array) -> None:
+    """Puts these shares in every lane."""
+    for kind in range(SHARES):
+        model.share[kind] = splat(complex(shares[kind]))
+    mix_spectra(model)
 
 
 @kernel
-def weigh_poses(model: EchoModel, frame: Frame, user: int, room: Array, poses: Array, costs: Array) -> None:
-    """The costs of whole blocks of poses in one room."""
+def mix_spectra(model: EchoModel) -> None:
+    """Must follow any change of `model.share`."""
+    clear(model.spectrum[EARLY])
+    clear(model.spectrum[LATE])
+    for kind in range(len(model.spectra)):
+        spectrum = model.spectrum[EARLY if kind < MIDDLE else LATE]
+        for lag in range(len(spectrum)):
+            spectrum[lag] += model.share[kind] * model.spectra[kind, lag]
+
+
+@inline
+def suppose_pose(model: EchoModel, pose: Array) -> None:
+    for lane in range(WIDTH):
+        copy_pose(model.pose[lane], pose)
+
+
+@inline
+def guide_snr(frame: Frame, user: int, guide: int) -> float:
+    """Measuring this for each waveguide makes the model blind to the radio's gains."""
+    heard = energy(frame.extrinsic.channel[user, guide]) / (frame.setup.used * message_var(frame, user))
+    return max(heard - 1, LEAST_SNR)
+
+
+@kernel
+def weigh_poses(model: EchoModel, frame: Frame, user: int, poses: Array, costs: Array) -> None:
+    """The costs of whole blocks of poses."""
     for first in range(0, len(poses), WIDTH):
         for lane in range(WIDTH):
             copy_pose(model.pose[lane], poses[first + lane])
-            assign_values(model.room[lane], room)
         weigh_hypotheses(model, frame, user)
-        assign_values(costs[first : first + WIDTH], model.cost)
+        for lane in range(WIDTH):
+            costs[first + lane] = model.log_determinant[lane] + model.energy[lane]
 
 
 @kernel
 def weigh_hypotheses(model: EchoModel, frame: Frame, user: int) -> None:
-    """Fills `model.cost` from `model.pose` and `model.room`."""
     place_paths(model, frame.setup)
+    holes = len(model.band.holes)
     for lane in range(WIDTH):
-        model.cost[lane] = 0
+        model.log_determinant[lane] = model.energy[lane] = 0
     for guide in range(frame.setup.guides):
-        fill_lags(model, frame.setup, guide)
+        fill_lags(model, frame.setup, guide, guide_snr(frame, user, guide))
         _whiten(model, frame.extrinsic.channel[user, guide])
-        holes = len(model.holes)
         eliminate(model.gram, holes + 1)  # a null subcarrier's value is unknown: integrate it out
         for lane in range(WIDTH):
-            model.cost[lane] += at(model.gram[holes], holes * WIDTH + lane).real / message_var(frame, user)
+            model.energy[lane] += in_lane(model.gram[holes, holes], lane).real / message_var(frame, user)
             for hole in range(holes):
-                model.cost[lane] += math.log(at(model.gram[hole], hole * WIDTH + lane).real)
+                model.log_determinant[lane] += math.log(in_lane(model.gram[hole, hole], lane).real)
 
 
 @kernel
 def place_paths(model: EchoModel, setup: Setup) -> None:
-    antennas, summed = setup.antennas, splat(0j)
+    for guide in range(setup.guides):
+        summed = splat(0j)
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            _place_path(model, setup, antenna)
+            summed += (model.weight[EARLY, antenna] + model.weight[LATE, antenna]) * 0.5
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            model.weight[EARLY, antenna] *= reciprocal(summed)
+            model.weight[LATE, antenna] *= reciprocal(summed)
+
+
+@inline
+def _place_path(model: EchoModel, setup: Setup, antenna: int) -> None:
+    x, y, height = setup.antenna_m[antenna, X], setup.antenna_m[antenna, Y], setup.antenna_m[antenna, Z]
     for lane in range(WIDTH):
-        for entry in range(ROOM_SIZE):
-            put(model.level, entry * WIDTH + lane, complex(math.exp(model.room[lane, entry])))
-    for antenna in range(antennas):
-        x, y, height = setup.antenna_m[antenna, X], setup.antenna_m[antenna, Y], setup.antenna_m[antenna, Z]
-        for lane in range(WIDTH):
-            pose, slot = model.pose[lane], antenna * WIDTH + lane
-            across = (pose[X] - x) ** 2 + (pose[Y] - y) ** 2 + 1e-12
-            put(model.weight, slot, complex(model.guide_power[antenna] / (across + height**2)))
-            for bounces in STRAIGHT, BY_FLOOR:
-                distance_m = math.sqrt(across + (height + 2 * bounces * model.user_height_m) ** 2)
-                delay = distance_m * setup.samples_per_m + setup.guide_delay[antenna] + pose[TIME]
-                put(model.turn[bounces], slot, complex(0, -math.tau * delay / setup.subcarriers))
-        model.turn[STRAIGHT, antenna], model.turn[BY_FLOOR, antenna] = (
-            phasor(model.turn[STRAIGHT, antenna]),
-            phasor(model.turn[BY_FLOOR, antenna]),
-        )
-        summed += model.weight[antenna]
-    for antenna in range(antennas):
-        model.weight[antenna] *= reciprocal(summed) * float(antennas)
+        pose, slot = model.pose[lane], antenna * WIDTH + lane
+        across = (pose[X] - x) ** 2 + (pose[Y] - y) ** 2 + 1e-12
+        power, straight_m = model.guide_power[antenna], math.sqrt(across + height**2)
+        put(model.weight[EARLY], slot, complex(power / straight_m**2))
+        put(model.weight[LATE], slot, complex(power * model.late_gain / (straight_m + LATE_M) ** 2))
+        for bounces in range(BY_FLOOR + 1):
+            distance_m = math.sqrt(across + (height + 2 * bounces * model.user_height_m) ** 2)
+            delay = distance_m * setup.samples_per_m + setup.guide_delay[antenna] + pose[TIME]
+            put(model.turn[bounces], slot, complex(0, -math.tau * delay / setup.subcarriers))
+    for bounces in range(BY_FLOOR + 1):
+        model.turn[bounces, antenna] = phasor(model.turn[bounces, antenna])
 
 
 @kernel
-def fill_lags(model: EchoModel, setup: Setup, guide: int) -> None:
-    """The Fourier transform of the power over delay."""
-    lags, bounced, level = model.lags, model.bounced, model.level
+def fill_lags(model: EchoModel, setup: Setup, guide: int, snr: float) -> None:
+    """The Fourier transform of the power over delay, in noise variances."""
+    lags = model.lags
     clear(lags)
-    clear(bounced)
     for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
-        direct = floor = model.weight[antenna]
+        early, late = model.weight[EARLY, antenna] * snr, model.weight[LATE, antenna] * snr
+        floor = early * model.share[FLOOR]
         for lag in range(len(lags)):
-            lags[lag] += direct
-            bounced[lag] += floor
-            direct *= model.turn[STRAIGHT, antenna]
+            lags[lag] += early * model.spectrum[EARLY, lag] + late * model.spectrum[LATE, lag] + floor
+            early *= model.turn[STRAIGHT, antenna]
+            late *= model.turn[STRAIGHT, antenna]
             floor *= model.turn[BY_FLOOR, antenna]
-    reverberation = lags[0] * level[REVERBERATION]
-    for lag in range(len(lags)):
-        frequency = math.tau * lag / setup.subcarriers
-        pole = level[DECAY] * complex(0, frequency) + 1.0
-        tail = conj(pole) * reciprocal(conj(pole) * pole) * level[TAIL]
-        blur = level[BLUR] * (1 / (1 + (frequency * BLUR_WIDTH) ** 2 / 2))
-        lags[lag] = lags[lag] * (level[DIRECT] + blur + tail) + bounced[lag] * level[FLOOR]
-    lags[0] += reverberation
+    lags[0] += model.share[REVERBERATION] * snr
 
 
 @inline
 def _whiten(model: EchoModel, channel: Rows) -> None:
-    """Adds the log determinant to the cost, and leaves the whitened vectors' Gram matrix in `gram`."""
-    predictor, whitened, holes = model.predictor, model.whitened, len(model.holes)
+    """Adds to the log determinant, and leaves the whitened vectors' Gram matrix in `gram`."""
+    band, predictor, whitened, holes = model.band, model.predictor, model.whitened, len(model.band.holes)
     variance = model.lags[0] + 1.0
     predictor[0] = product = splat(1 + 0j)
     for row in range(holes + 1):
         clear(model.gram[row])
-    for order in range(model.length):
+    for order in range(band.length):
         error = mismatch = splat(0j)
         for tap in range(order + 1):
-            error += predictor[tap] * at(channel, model.first + order - tap)
+            error += predictor[tap] * at(channel, band.first + order - tap)
         whitened[holes] = error
         for hole in range(holes):
-            whitened[hole] = predictor[order - model.holes[hole]] if order >= model.holes[hole] else splat(0j)
+            whitened[hole] = predictor[order - band.holes[hole]] if order >= band.holes[hole] else splat(0j)
         precision = reciprocal(variance)
         for row in range(holes + 1):
             for column in range(row + 1):
                 model.gram[row, column] += conj(whitened[row]) * whitened[column] * precision
         product *= variance
-        if order % LOG_EVERY == LOG_EVERY - 1 or order + 1 == model.length:
+        if order % LOG_EVERY == LOG_EVERY - 1 or order + 1 == band.length:
             for lane in range(WIDTH):
-                model.cost[lane] += math.log(in_lane(product, lane).real)
+                model.log_determinant[lane] += math.log(in_lane(product, lane).real)
             product = splat(1 + 0j)
-        if order + 1 < model.length:
+        if order + 1 < band.length:
             for tap in range(order + 1):
                 mismatch += predictor[tap] * model.lags[order + 1 - tap]
             variance -= conj(mismatch) * mismatch * precision

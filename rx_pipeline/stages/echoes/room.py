@@ -1,71 +1,78 @@
-"""The room's shares of power and its decay: their priors, and their estimate for one user in one frame."""
+"""The room's shares of power, learnt from the stream by maximum likelihood.
 
-import math
+The cost's derivative by a share's logarithm is T − Q. T, from the determinant, counts the dimensions that the
+share governs, and Q, from the energy, is how much they hold. So each look at a user says that the share should
+be Q / T times what it is (MacKay's update), and the looks are averaged with the weights T.
+"""
 
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import WIDTH, Array
-from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.odds import to_probabilities
-from rx_pipeline.stages.echoes.likelihood import DECAY, ROOM_SIZE, EchoModel, suppose, weigh_hypotheses
-from rx_pipeline.stages.frame import Frame, message_var
+from rx_pipeline.jit.lanes import Array, splat, with_lane
+from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.stages.echoes.likelihood import (
+    DIRECT,
+    FAR,
+    FLOOR,
+    MIDDLE,
+    NEAR,
+    SHARES,
+    EchoModel,
+    mix_spectra,
+    suppose_pose,
+    weigh_hypotheses,
+)
+from rx_pipeline.stages.frame import Frame
 
-# In the room's order: the priors' medians, as shares of the channel's power, and their logs' deviations.
-USUAL_SHARES = 0.6, 0.005, 0.01, 0.2, 0.005
-DEVIATIONS = 0.7, 2.0, 1.5, 1.5, 2.0, 1.0
-ROUGH_SHARES = 0.4, 0.2, 0.03, 0.2, 0.02  # forgiving of a start that is half a cell off
+USUAL = 0.6, 0.01, 0.1, 0.15, 0.05, 0.05, 0.01  # a hall's shares, to start from
+PRIOR_DIMENSIONS = 1.0  # the weight of the guess that a share is as large, against the later echoes', as it is there
+MEMORY = 256  # looks
+YOUNG = 64  # looks; until then every user is looked at, several times
+MOST_NEAR = 0.25  # of the direct path: a bounce is longer, and loses at the wall
+NUDGE = 1e-4  # of a share, for the derivatives
+MOST_SURPRISE = 8.0  # the most by which one look can ask for a share to grow
+UNCHANGED = SHARES  # the lane in which no share is nudged
 
 
-class RoomPrior(Struct):
-    usual: Array  # a room for a channel whose paths have the noise's power
-    rough: Array
-    deviation: Array
-    probability: Array  # (lanes,): of the values tried for one entry
+class Room(Struct):
+    shares: Array
+    usual: Array
+    held: Array  # Σ share · Q
+    dimensions: Array  # Σ T
+    looks: int = variable(0)
+    turn: int = variable(0)  # counts frames, so that the users take turns
 
 
-def make_room_prior(cyclic_prefix: int) -> RoomPrior:
-    decay = cyclic_prefix / 6  # a prefix is chosen to outlast the tail
-    usual, rough = np.log([[*USUAL_SHARES, decay], [*ROUGH_SHARES, decay]])
-    return RoomPrior(usual, rough, np.array(DEVIATIONS), np.zeros(WIDTH))
+def make_room() -> Room:
+    return Room(np.array(USUAL), np.array(USUAL), np.zeros(SHARES), np.zeros(SHARES))
 
 
 @inline
-def path_level(frame: Frame, user: int) -> float:
-    """The log of an average path's power, echoes included, over the noise variance."""
-    excess = max(frame.power[user] / message_var(frame, user) - 1, 0.1)
-    return math.log(excess * frame.setup.guides / frame.setup.antennas)
-
-
-@inline
-def scale_room(room: Array, shape: Array, level: float) -> None:
-    for entry in range(ROOM_SIZE):
-        room[entry] = shape[entry] + (0.0 if entry == DECAY else level)
-
-
-@inline
-def room_penalty(prior: RoomPrior, room: Array, level: float) -> float:
-    penalty = 0.0
-    for entry in range(ROOM_SIZE):
-        usual = prior.usual[entry] + (0.0 if entry == DECAY else level)
-        penalty += ((room[entry] - usual) / prior.deviation[entry]) ** 2 / 2
-    return penalty
+def late_share(shares: Array) -> float:
+    return float(shares[MIDDLE] + shares[FAR])
 
 
 @kernel
-def tune_room(
-    prior: RoomPrior, model: EchoModel, frame: Frame, user: int, pose: Array, room: Array, step: float
-) -> None:
-    """Moves each of the room's entries in turn to its posterior mean, from eight values `step` apart."""
-    level = path_level(frame, user)
-    for entry in range(ROOM_SIZE):
-        suppose(model, pose, room)
-        for lane in range(WIDTH):
-            model.room[lane, entry] += step * (lane - (WIDTH - 1) / 2)
-        weigh_hypotheses(model, frame, user)
-        for lane in range(WIDTH):
-            model.cost[lane] += room_penalty(prior, model.room[lane], level)
-        to_probabilities(prior.probability, model.cost)
-        room[entry] = 0
-        for lane in range(WIDTH):
-            room[entry] += prior.probability[lane] * model.room[lane, entry]
+def learn_room(room: Room, model: EchoModel, frame: Frame, user: int, pose: Array) -> None:
+    """One look. The pose should be a draw from the posterior: its mean would hide what the pose absorbs."""
+    suppose_pose(model, pose)
+    for kind in range(SHARES):
+        model.share[kind] = with_lane(splat(complex(room.shares[kind])), kind, complex(room.shares[kind] * (1 + NUDGE)))
+    mix_spectra(model)
+    weigh_hypotheses(model, frame, user)
+    room.looks += 1
+    kept = 1 - max(4 / (room.looks + 4), 1 / MEMORY)  # early looks were made with poor shares
+    for kind in range(SHARES):
+        governed = (model.log_determinant[kind] - model.log_determinant[UNCHANGED]) / NUDGE
+        held = (model.energy[UNCHANGED] - model.energy[kind]) / NUDGE
+        if governed > 0 and held > 0:  # rounding can fail a share that has all but vanished
+            room.dimensions[kind] = kept * room.dimensions[kind] + governed
+            room.held[kind] = kept * room.held[kind] + room.shares[kind] * min(held, MOST_SURPRISE * (governed + 1))
+    roominess = late_share(room.shares) / late_share(room.usual)
+    for kind in range(SHARES):
+        guess = room.usual[kind] * (1.0 if kind == DIRECT else roominess)
+        room.shares[kind] = max(
+            (room.held[kind] + PRIOR_DIMENSIONS * guess) / (room.dimensions[kind] + PRIOR_DIMENSIONS), 1e-12
+        )
+    for kind in NEAR, FLOOR:  # or a wrong scenario's paths would be learnt as echoes
+        room.shares[kind] = min(room.shares[kind], MOST_NEAR * room.shares[DIRECT])

@@ -1,14 +1,24 @@
 """The channel with its echoes: a Wiener filter under the echo model, and its error variance."""
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import WIDTH, Rows, at, put, zero_rows
+from rx_pipeline.jit.lanes import Rows, at, in_lane, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.linalg import combine, dot, invert
-from rx_pipeline.stages.echoes.likelihood import BLUR, DIRECT, EchoModel, fill_lags, place_paths
-from rx_pipeline.stages.frame import Frame, message_var
-from rx_pipeline.stages.setup import Setup, path_delay, steer
+from rx_pipeline.numerics.linalg import combine, dot
+from rx_pipeline.numerics.toeplitz import invert_toeplitz
+from rx_pipeline.stages.echoes.likelihood import (
+    BLUR,
+    DIRECT,
+    EARLY,
+    EchoModel,
+    fill_lags,
+    guide_snr,
+    place_paths,
+    suppose_pose,
+)
+from rx_pipeline.stages.frame import Frame, fitted_delay, message_var
+from rx_pipeline.stages.setup import Setup, steer
 
-LANE = 0
+LANE = 0  # any would do
 
 
 class Wiener(Struct):
@@ -23,34 +33,55 @@ def make_wiener(setup: Setup) -> Wiener:
 
 
 @kernel
-def filter_channel(wiener: Wiener, model: EchoModel, frame: Frame, user: int) -> None:
-    """Sets the user's channel, its variance and the direct paths' gains, for the hypothesis in `LANE`."""
-    setup, fixes, length, unexplained = frame.setup, frame.fixes, frame.setup.subcarriers, 0.0
+def invert_covariance(model: EchoModel, setup: Setup, guide: int, snr: float, precision: Rows) -> None:
+    """Of a waveguide's noisy channel, in noise variances, for the hypothesis whose paths have been placed."""
+    fill_lags(model, setup, guide, snr)
+    for lag in range(setup.subcarriers):
+        model.band.column[lag] = in_lane(model.lags[lag], LANE)
+    model.band.column[0] += 1
+    invert_toeplitz(model.band, precision)
+
+
+@kernel
+def filter_guide(wiener: Wiener, model: EchoModel, frame: Frame, user: int, guide: int) -> None:
+    """Fills the filter for one waveguide."""
+    invert_covariance(model, frame.setup, guide, guide_snr(frame, user, guide), wiener.precision)
+    combine(wiener.solved, frame.extrinsic.channel[user, guide], wiener.precision, frame.setup.subcarriers)
+
+
+@kernel
+def filter_channel(wiener: Wiener, model: EchoModel, frame: Frame, user: int) -> float:
+    """Sets the channel, its variance and the direct paths' gains at the user's fix. Returns the whitened energy."""
+    setup, fixes, unexplained, whitened = frame.setup, frame.fixes, 0.0, 0.0
+    suppose_pose(model, fixes.pose[user])
     place_paths(model, setup)
     for guide in range(setup.guides):
-        fill_lags(model, setup, guide)
-        for row in range(length):
-            for column in range(length):
-                both = at(setup.occupied, row) * at(setup.occupied, column)
-                put(wiener.precision[row], column, _covariance(model, column, row) * both + (1 if row == column else 0))
-        invert(wiener.precision, length)
-        combine(wiener.solved, frame.extrinsic.channel[user, guide], wiener.precision, length)
-        for row in range(length):
-            value = 0j
-            for column in range(length):
-                value += _covariance(model, row, column) * at(wiener.solved, column)
-            put(fixes.channel[user, guide], row, value)
-            unexplained += 1 - at(wiener.precision[row], row).real
-        direct = at(model.level, DIRECT * WIDTH + LANE) + at(model.level, BLUR * WIDTH + LANE)
+        filter_guide(wiener, model, frame, user, guide)
+        heard, channel = frame.extrinsic.channel[user, guide], fixes.channel[user, guide]
+        whitened += dot(heard, wiener.solved).real
+        for b in range(len(channel)):
+            channel[b] = heard[b] - wiener.solved[b]
+        for row in range(setup.subcarriers):
+            if at(setup.occupied, row).real > 0:
+                unexplained += 1 - at(wiener.precision[row], row).real
+            else:
+                put(channel, row, _interpolate(wiener, model, row))
+        direct = in_lane(model.share[DIRECT] + model.share[BLUR], LANE) * guide_snr(frame, user, guide)
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
-            steer(setup, wiener.atom, path_delay(setup, model.pose[LANE], antenna), setup.occupied)
+            steer(setup, wiener.atom, fitted_delay(frame, user, antenna), setup.occupied)
             fixes.gain[user, antenna] = (
-                dot(wiener.atom, wiener.solved) * direct * at(model.weight, antenna * WIDTH + LANE)
+                dot(wiener.atom, wiener.solved) * direct * in_lane(model.weight[EARLY, antenna], LANE)
             )
     fixes.channel_var[user] = message_var(frame, user) * unexplained / (setup.guides * setup.used)
+    return whitened / message_var(frame, user)
 
 
 @inline
-def _covariance(model: EchoModel, row: int, column: int) -> complex:
-    lag = complex(at(model.lags, abs(row - column) * WIDTH + LANE))
-    return lag if row >= column else lag.conjugate()
+def _interpolate(wiener: Wiener, model: EchoModel, row: int) -> complex:
+    """The channel on a null subcarrier."""
+    value = 0j
+    for column in range(len(model.band.column)):
+        lag = model.band.column[abs(row - column)]
+        if column != row:
+            value += (lag if row > column else lag.conjugate()) * at(wiener.solved, column)
+    return value

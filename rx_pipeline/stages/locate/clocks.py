@@ -3,7 +3,7 @@
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.stages.frame import ABSENT, CLOCK, OK, Frame
 from rx_pipeline.stages.locate.verdict import widen
-from rx_pipeline.stages.setup import POSE_SIZE, TIME, X, Y
+from rx_pipeline.stages.setup import HEIGHT, POSE_SIZE, TIME, X, Y
 
 DISAGREEMENT = 25.0  # squared deviations
 
@@ -27,7 +27,8 @@ def share_clock(frame: Frame) -> None:
     for user in range(len(fixes.status)):
         if fixes.status[user] == OK:
             pose, cov = fixes.pose[user], fixes.cov[user]
-            follow = cov[X, TIME] / cov[TIME, TIME], cov[Y, TIME] / cov[TIME, TIME], 1.0
+            scale = 1 / cov[TIME, TIME]
+            follow = cov[X, TIME] * scale, cov[Y, TIME] * scale, 1.0, cov[HEIGHT, TIME] * scale
             shift, removed = offset - pose[TIME], cov[TIME, TIME] - 1 / precision
             for row in range(POSE_SIZE):
                 pose[row] += follow[row] * shift

@@ -4,10 +4,11 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Rows, at, conj, splat, total, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, power
-from rx_pipeline.stages.frame import Frame, message_var
-from rx_pipeline.stages.locate.fit import Fit
+from rx_pipeline.numerics.small import assign_values
+from rx_pipeline.stages.frame import Frame, fitted_delay, message_var
+from rx_pipeline.stages.locate.fit import Fit, parameter_count
 from rx_pipeline.stages.locate.trilateration import Trilateration
-from rx_pipeline.stages.setup import Setup, antenna_count, copy_pose, path_delay, steer
+from rx_pipeline.stages.setup import Setup, antenna_count, copy_pose, steer
 
 
 class Denoiser(Struct):
@@ -16,17 +17,19 @@ class Denoiser(Struct):
 
 
 def make_denoiser(setup: Setup, slots: int) -> Denoiser:
-    return Denoiser(zero_rows(setup.subcarriers), zero_rows(slots * setup.unknowns))
+    return Denoiser(zero_rows(setup.subcarriers), zero_rows(slots * (setup.axes + setup.slacks)))
 
 
 @kernel
 def adopt_fit(denoiser: Denoiser, fit: Fit, frame: Frame, first_user: int, slot: int) -> None:
     """Makes a slot of a finished fit its user's fix."""
     setup, fixes, user = frame.setup, frame.fixes, first_user + slot
+    first = slot * parameter_count(setup)
     copy_pose(fixes.pose[user], fit.pose[slot])
-    for row in range(setup.unknowns):
-        for column in range(setup.unknowns):
-            fixes.cov[user, row, column] = at(fit.cov[slot * setup.unknowns + row], slot * setup.unknowns + column).real
+    assign_values(fixes.slack[user], fit.slack[slot])
+    for row in range(setup.axes):
+        for column in range(setup.axes):
+            fixes.cov[user, row, column] = at(fit.cov[first + row], first + column).real
     for guide in range(setup.guides):
         count = antenna_count(setup, guide)
         for antenna in range(count):  # the gains belong to the pose before the last step
@@ -41,7 +44,7 @@ def adopt_fit(denoiser: Denoiser, fit: Fit, frame: Frame, first_user: int, slot:
 @inline
 def _delta_method(denoiser: Denoiser, setup: Setup, fit: Fit, slot: int) -> float:
     """The trace of [A D] · Cov(gains, pose) · [A D]ᴴ over the slot's own columns."""
-    own = range(slot * setup.unknowns, (slot + 1) * setup.unknowns)
+    own = range(slot * parameter_count(setup), (slot + 1) * parameter_count(setup))
     summed, moved = 0.0, denoiser.gain_with_poses
     for row in own:
         for column in own:
@@ -68,8 +71,8 @@ def adopt_delays(denoiser: Denoiser, work: Trilateration, frame: Frame, user: in
         line, slope = work.line_of[antenna], work.slope[antenna]
         fixes.gain[user, antenna] = lines.gain[user, line]
         variance += lines.gain_var[user, line]
-        for row in range(setup.unknowns):
-            for column in range(setup.unknowns):
+        for row in range(setup.axes):
+            for column in range(setup.axes):
                 fixes.cov[user, row, column] = work.cov[row, column]
                 delay_var = slope[row] * work.cov[row, column] * slope[column]
                 variance += power(lines.gain[user, line]) * setup.mean_square_slope * delay_var
@@ -92,5 +95,5 @@ def _synthesise(denoiser: Denoiser, frame: Frame, user: int) -> None:
     for guide in range(setup.guides):
         clear(fixes.channel[user, guide])
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
-            steer(setup, atom, path_delay(setup, fixes.pose[user], antenna), setup.whole_band)
+            steer(setup, atom, fitted_delay(frame, user, antenna), setup.whole_band)
             add_scaled(fixes.channel[user, guide], atom, fixes.gain[user, antenna])

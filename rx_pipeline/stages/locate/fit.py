@@ -6,12 +6,15 @@ across users, each waveguide gives
 
     gains = (AᴴA)⁻¹ Aᴴ h        follow = (AᴴA)⁻¹ AᴴD        information = 2 Re(DᴴD − DᴴA · follow)
 
-so the matrix that gives the step also gives the covariance. `gains.py` solves for the gains,
-`curvature.py` forms the information, and `refine.py` takes the steps.
+so the matrix that gives the step also gives the covariance. A slot's *parameters* are its pose's axes, and then
+its slacks if there are any. The height and the slacks have Gaussian priors around zero.
+
+`gains.py` solves for the gains, `curvature.py` forms the information, and `refine.py` takes the steps.
 """
 
 import numpy as np
 
+from rx_pipeline.jit.compile import inline
 from rx_pipeline.jit.lanes import Array, Rows, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.stages.frame import Observation
@@ -21,6 +24,7 @@ from rx_pipeline.stages.setup import POSE_SIZE, Setup
 class Fit(Struct):
     seen: Observation
     pose: Array  # (slots, POSE_SIZE): the start, and the result
+    slack: Array  # (slots, antennas): each path's delay beyond the pose's
     present: Array  # (slots,): a slot that is not has no paths
     step: Rows  # (parameters,)
     gradient: Rows
@@ -42,10 +46,11 @@ class Fit(Struct):
 
 
 def make_fit(setup: Setup, seen: Observation, slots: int) -> Fit:
-    paths, parameters = slots * setup.most_antennas, slots * setup.unknowns
+    paths, parameters = slots * setup.most_antennas, slots * (setup.axes + setup.slacks)
     return Fit(
         seen=seen,
         pose=np.zeros((slots, POSE_SIZE)),
+        slack=np.zeros((slots, setup.antennas)),
         present=np.ones(slots, np.bool_),
         step=zero_rows(parameters),
         gradient=zero_rows(parameters),
@@ -59,9 +64,20 @@ def make_fit(setup: Setup, seen: Observation, slots: int) -> Fit:
         cross=zero_rows(setup.guides, paths, parameters),
         follow=zero_rows(setup.guides, paths, parameters),
         atoms=zero_rows(paths, setup.subcarriers),
-        delay_gradient=np.ones((paths, POSE_SIZE)),
+        delay_gradient=np.zeros((paths, POSE_SIZE)),
         shapes=zero_rows(parameters, setup.subcarriers),
         error=zero_rows(slots, setup.subcarriers),
         weighted=zero_rows(slots, setup.guides, setup.subcarriers),
         correlation=zero_rows(paths),
     )
+
+
+@inline
+def parameter_count(setup: Setup) -> int:
+    """Of one slot."""
+    return setup.axes + setup.slacks
+
+
+@inline
+def value_of(setup: Setup, fit: Fit, slot: int, parameter: int) -> float:
+    return float(fit.pose[slot, parameter] if parameter < setup.axes else fit.slack[slot, parameter - setup.axes])

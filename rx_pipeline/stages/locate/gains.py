@@ -5,7 +5,7 @@ from rx_pipeline.jit.lanes import at, put
 from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, invert, power
 from rx_pipeline.stages.frame import Frame
 from rx_pipeline.stages.locate.fit import Fit
-from rx_pipeline.stages.setup import Setup, X, Y, antenna_count, steer, trace
+from rx_pipeline.stages.setup import Setup, antenna_count, steer, trace
 
 GAIN_PRIOR = 10.0  # a gain's prior variance over the channel's power; it matters only where paths coincide
 
@@ -23,9 +23,8 @@ def _place_atoms(setup: Setup, fit: Fit, guide: int) -> None:
     count = antenna_count(setup, guide)
     for slot in range(len(fit.pose)):
         for antenna in range(count):
-            path = slot * count + antenna
-            delay, by_x, by_y = trace(setup, fit.pose[slot], setup.first_antenna[guide] + antenna)
-            fit.delay_gradient[path, X], fit.delay_gradient[path, Y] = by_x, by_y
+            path, number = slot * count + antenna, setup.first_antenna[guide] + antenna
+            delay = trace(setup, fit.pose[slot], number, fit.delay_gradient[path]) + fit.slack[slot, number]
             if fit.present[slot]:
                 steer(setup, fit.atoms[path], delay, setup.occupied)
             else:

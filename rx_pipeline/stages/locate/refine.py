@@ -6,12 +6,12 @@ import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import at
-from rx_pipeline.numerics.linalg import clear, combine, dot, power
+from rx_pipeline.numerics.linalg import clear, combine, dot, power, scale
 from rx_pipeline.stages.frame import Frame
-from rx_pipeline.stages.locate.curvature import add_information, differentiate, invert_information
-from rx_pipeline.stages.locate.fit import Fit
+from rx_pipeline.stages.locate.curvature import add_information, add_priors, differentiate, invert_information
+from rx_pipeline.stages.locate.fit import Fit, parameter_count
 from rx_pipeline.stages.locate.gains import project_gains
-from rx_pipeline.stages.setup import TIME, Setup
+from rx_pipeline.stages.setup import Setup
 
 MOST_STEPS = 15
 LONGEST_STEP = 0.35  # samples
@@ -21,10 +21,13 @@ LONGEST_STEP = 0.35  # samples
 def refine(fit: Fit, frame: Frame, first_user: int) -> float:
     """Moves `fit.pose` to the nearest maximum of the likelihood. Returns the misfit in noise variances."""
     setup, best, length = frame.setup, np.inf, 0.0
+    for slot in range(len(fit.pose)):
+        for antenna in range(setup.slacks):
+            fit.slack[slot, antenna] = 0
     for steps_left in range(MOST_STEPS, -1, -1):
         misfit = _evaluate(fit, frame, first_user)
         if misfit > best and steps_left > 0 and length > 1e-3:  # overshot: go half of the way back
-            _scale_step(fit, 0.5)
+            scale(fit.step, 0.5)
             _move(setup, fit, -1.0)
             length /= 2
             continue
@@ -37,36 +40,31 @@ def refine(fit: Fit, frame: Frame, first_user: int) -> float:
             return max(misfit - gain, 0.0)
         if steps_left == 0 or not gain > 1e-3 * misfit:
             break
-        _scale_step(fit, min(1.0, LONGEST_STEP / length))
+        scale(fit.step, min(1.0, LONGEST_STEP / length))
         _move(setup, fit, 1.0)
     clear(fit.step)
     return best
 
 
 @inline
-def _scale_step(fit: Fit, factor: float) -> None:
-    for b in range(len(fit.step)):
-        fit.step[b] *= factor
-
-
-@inline
 def _move(setup: Setup, fit: Fit, direction: float) -> None:
     for slot in range(len(fit.pose)):
-        for axis in range(setup.unknowns):
-            fit.pose[slot, axis] += direction * at(fit.step, slot * setup.unknowns + axis).real
+        first = slot * parameter_count(setup)
+        for axis in range(setup.axes):
+            fit.pose[slot, axis] += direction * at(fit.step, first + axis).real
+        for antenna in range(setup.slacks):
+            fit.slack[slot, antenna] += direction * at(fit.step, first + setup.axes + antenna).real
 
 
 @inline
 def _plan_step(setup: Setup, fit: Fit) -> tuple[float, float]:
     """Solves the normal equations. Returns the misfit that the step should remove, and its length."""
     combine(fit.step, fit.gradient, fit.cov, len(fit.cov))
-    longest = 0.0
+    each, longest = parameter_count(setup), 0.0
     for slot in range(len(fit.pose)):
         squared = 0.0
-        for axis in range(setup.unknowns):
-            squared += power(at(fit.step, slot * setup.unknowns + axis)) * (
-                setup.samples_per_m**2 if axis != TIME else 1
-            )
+        for parameter in range(each):
+            squared += power(at(fit.step, slot * each + parameter)) * setup.samples_per_unit[parameter] ** 2
         longest = max(longest, squared)
     return dot(fit.step, fit.gradient).real / 2, math.sqrt(longest)
 
@@ -86,4 +84,4 @@ def _evaluate(fit: Fit, frame: Frame, first_user: int) -> float:
         differentiate(setup, fit, guide)
         add_information(setup, fit, first_user, guide)
     invert_information(setup, fit)
-    return misfit
+    return misfit + add_priors(setup, fit)

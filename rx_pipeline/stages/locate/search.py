@@ -10,7 +10,7 @@ from rx_pipeline.model.ambiguity import Line, mirror_line, rival_map
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.numerics.linalg import eliminate
 from rx_pipeline.stages.delays.profile import Profiler, delay_profile, make_profiler
-from rx_pipeline.stages.setup import LEAST, MOST, TIME, Setup, X, Y, antenna_count
+from rx_pipeline.stages.setup import HEIGHT, LEAST, MOST, TIME, Setup, X, Y, antenna_count
 
 RIDGE = 0.01  # two paths in one delay bin must not count as a basis of two
 OFFSET_STEP = 2  # profile bins from one trial time offset to the next
@@ -132,7 +132,7 @@ def take_peak(search: Search, peaks_left: int, pose: Array) -> float:
     cell, search.peaks[best] = search.peaks[best], search.peaks[peaks_left - 1]
     column, row = divmod(cell, search.grid.cell_m.shape[1])
     pose[X], pose[Y] = search.grid.cell_m[column, row, X], search.grid.cell_m[column, row, Y]
-    pose[TIME] = search.offset_bins[cell] / WIDTH
+    pose[TIME], pose[HEIGHT] = search.offset_bins[cell] / WIDTH, 0
     return float(search.captured[cell])
 
 

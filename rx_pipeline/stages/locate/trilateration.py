@@ -10,20 +10,7 @@ from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.numerics.assignment import Assignment, assign, make_assignment
 from rx_pipeline.numerics.small import invert_symmetric
 from rx_pipeline.stages.frame import ABSENT, Frame
-from rx_pipeline.stages.setup import (
-    LEAST,
-    MOST,
-    POSE_SIZE,
-    TIME,
-    Setup,
-    X,
-    Y,
-    antenna_count,
-    copy_pose,
-    prior_information,
-    time_slope,
-    trace,
-)
+from rx_pipeline.stages.setup import HEIGHT, LEAST, MOST, POSE_SIZE, TIME, Setup, X, Y, antenna_count, copy_pose, trace
 
 MOST_STEPS = 20
 LONGEST_STEP = 2.0  # samples
@@ -34,6 +21,8 @@ class Trilateration(Struct):
     pose: Array  # the output
     cov: Array
     information: Array  # its inverse
+    pull: Array  # the gradient of the log posterior
+    step: Array
     line_of: Array  # (antennas,): the line matched to each
     predicted: Array  # (antennas,): the pose's delays
     slope: Array  # (antennas, POSE_SIZE): their derivatives by the pose
@@ -48,6 +37,8 @@ def make_trilateration(setup: Setup, refined: bool) -> Trilateration:
         pose=np.zeros(POSE_SIZE),
         cov=np.zeros((POSE_SIZE, POSE_SIZE)),
         information=np.zeros((POSE_SIZE, POSE_SIZE)),
+        pull=np.zeros(POSE_SIZE),
+        step=np.zeros(POSE_SIZE),
         line_of=np.zeros(antennas, np.int64),
         predicted=np.zeros(antennas),
         slope=np.zeros((antennas, POSE_SIZE)),
@@ -65,7 +56,7 @@ def trilaterate(work: Trilateration, frame: Frame, user: int) -> None:
     if frame.fixes.status[user] == ABSENT or mismatch > STILL_THERE**2:
         for axis in X, Y:  # a little off centre, where a symmetric site's gradient would vanish
             work.pose[axis] = 0.49 * setup.area_m[LEAST, axis] + 0.51 * setup.area_m[MOST, axis]
-        work.pose[TIME] = 0
+        work.pose[TIME] = work.pose[HEIGHT] = 0
         mismatch = _predict(work, frame, user) + setup.span**2
     for _ in range(MOST_STEPS):
         for guide in range(setup.guides):
@@ -82,9 +73,8 @@ def _predict(work: Trilateration, frame: Frame, user: int) -> float:
     for guide in range(setup.guides):
         first, end = setup.first_antenna[guide], setup.first_antenna[guide + 1]
         for antenna in range(first, end):
-            delay, by_x, by_y = trace(setup, work.pose, antenna)
-            slope, nearest, work.predicted[antenna] = work.slope[antenna], np.inf, delay
-            slope[X], slope[Y], slope[TIME] = by_x, by_y, time_slope(setup)
+            work.predicted[antenna] = delay = trace(setup, work.pose, antenna, work.slope[antenna])
+            nearest = np.inf
             for line in range(first, end):
                 nearest = min(nearest, (frame.lines.delay[user, line] - delay) ** 2)
             mismatch += nearest
@@ -115,30 +105,30 @@ def _match(work: Trilateration, frame: Frame, user: int, guide: int, scale: floa
 @inline
 def _step(work: Trilateration, frame: Frame, user: int) -> float:
     """Moves the pose to the linearised delays' best fit. Returns the step's length in samples."""
-    setup, information = frame.setup, work.information
-    for row in range(POSE_SIZE):
-        for column in range(POSE_SIZE):
-            information[row, column] = prior_information(setup, row) if row == column else 0
-    east = north = late = work.worst_error = 0.0
-    for antenna in range(len(work.line_of)):
+    setup, information, axes = frame.setup, work.information, frame.setup.axes
+    for row in range(axes):
+        work.pull[row] = 0 if row < setup.unknowns else -setup.prior[row] * work.pose[row]
+        for column in range(axes):
+            information[row, column] = setup.prior[row] if row == column else 0
+    work.worst_error = squared = 0.0
+    for antenna in range(setup.antennas):
         line, slope = work.line_of[antenna], work.slope[antenna]
-        weight = 1 / frame.lines.delay_var[user, line]
+        weight = 1 / (frame.lines.delay_var[user, line] + setup.survey_var[antenna])
         error = frame.lines.delay[user, line] - work.predicted[antenna]
-        pull, work.worst_error = weight * error, max(work.worst_error, abs(error))
-        east, north, late = (east + pull * slope[X], north + pull * slope[Y], late + pull * slope[TIME])
-        for row in range(POSE_SIZE):
-            for column in range(POSE_SIZE):
+        work.worst_error = max(work.worst_error, abs(error))
+        for row in range(axes):
+            work.pull[row] += weight * slope[row] * error
+            for column in range(axes):
                 information[row, column] += weight * slope[row] * slope[column]
-    cov = work.cov
-    invert_symmetric(cov, information, POSE_SIZE)
-    x = cov[X, X] * east + cov[X, Y] * north + cov[X, TIME] * late
-    y = cov[Y, X] * east + cov[Y, Y] * north + cov[Y, TIME] * late
-    offset = cov[TIME, X] * east + cov[TIME, Y] * north + cov[TIME, TIME] * late
-    length = math.sqrt((x * x + y * y) * setup.samples_per_m**2 + offset * offset)
+    invert_symmetric(work.cov, information, axes)
+    for row in range(axes):
+        work.step[row] = 0
+        for column in range(axes):
+            work.step[row] += work.cov[row, column] * work.pull[column]
+        squared += (work.step[row] * setup.samples_per_unit[row]) ** 2
+    length = math.sqrt(squared)
     if not length < np.inf:
         return 0.0
-    share = min(1.0, LONGEST_STEP / (length + 1e-30))
-    work.pose[X] += share * x
-    work.pose[Y] += share * y
-    work.pose[TIME] += share * offset
+    for row in range(axes):
+        work.pose[row] += work.step[row] * min(1.0, LONGEST_STEP / (length + 1e-30))
     return length

@@ -10,7 +10,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, put, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import invert
-from rx_pipeline.stages.frame import Frame, Observation
+from rx_pipeline.stages.frame import NOBODY, Frame, Observation
 from rx_pipeline.stages.locate.fit import Fit, make_fit
 from rx_pipeline.stages.locate.refine import refine
 from rx_pipeline.stages.locate.search import Grid, Search, make_search, scan_area, take_peak
@@ -21,7 +21,6 @@ PARTNERS = 2  # the users with the most similar pilots
 SUSPICION = 0.7  # of the energy that proves a user's presence
 LEAST_GAIN = 3.0  # of misfit: less may be the same fit, converged a little further
 MOST_ROUNDS = 2
-NOBODY = -1
 
 
 class Untangler(Struct):

@@ -61,7 +61,14 @@ function showUsers(users, truth, current) {
   });
 }
 
+function showFindings(findings) {
+  const [list, texts] = [element("findings"), findings.map(({ text }) => text)];
+  if (list.textContent === texts.join("")) return; // or a screen reader would repeat them
+  list.replaceChildren(...texts.map((text) => Object.assign(document.createElement("li"), { textContent: text })));
+}
+
 function showStats(stats) {
+  showFindings(stats.findings ?? []);
   const drops = ["shed", "lost", "rejected", "unreadable"].map((name) => `${stats[name]} ${name}`);
   element("counts").textContent = [`${stats.rate_hz.toFixed(0)} frames/s`, ...drops].join(" · ");
   const stages = Object.entries(stats.stage_us);

@@ -3,7 +3,7 @@ import pytest
 
 from rx_pipeline.jit.lanes import from_rows
 from rx_pipeline.model import waveform
-from rx_pipeline.stages.echoes.likelihood import BLUR_WIDTH, make_echo_model, weigh_hypotheses
+from rx_pipeline.stages.echoes.likelihood import make_echo_model, weigh_hypotheses
 from rx_pipeline.stages.echoes.wiener import filter_channel, make_wiener
 from tests.helpers import observed, scenario_with, users
 
@@ -16,7 +16,7 @@ def plain_covariances(geometry, pose, room):
     paths, lag = geometry.paths(pose[:2]), (np.arange(-6000, 60000) + 0.5) / 1000
     weight = np.abs(paths.gain) ** 2 / np.mean(np.abs(paths.gain) ** 2)
     bounced = geometry.paths_from(geometry.with_height(pose[:2]) * [1, 1, -1])
-    scale = BLUR_WIDTH / np.sqrt(2)
+    scale = 0.5 / np.sqrt(2)
     density = blur * np.exp(-np.abs(lag) / scale) / (2 * scale) + tail * (lag > 0) * np.exp(-lag / decay) / decay
     spread = waveform.steering(geometry.scenario, lag)
     shape = direct + (spread.T * density / 1000) @ spread.conj() + reverberation * np.eye(32)

@@ -1,0 +1,63 @@
+"""The inverse of a Hermitian Toeplitz matrix with some rows and columns left out, in n² steps."""
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import Array, Rows, at, put
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.numerics.linalg import add_scaled, clear, power
+
+
+class Toeplitz(Struct):
+    column: Array  # the input: the matrix's first column
+    first: int  # the rows from here are kept
+    length: int
+    holes: Array  # but for these, counted from the first
+    predictor: Array
+
+
+def make_toeplitz(kept: Array) -> Toeplitz:
+    first, *_, last = np.flatnonzero(kept).tolist()
+    column, predictor = np.zeros((2, len(kept)), complex)
+    return Toeplitz(column, first, last + 1 - first, np.flatnonzero(~kept[first:last]), predictor)
+
+
+@kernel
+def invert_toeplitz(work: Toeplitz, inverse: Rows) -> None:
+    """Trench's recurrence. The inverse is written transposed, for `combine`, with zeros where rows are left out."""
+    taps, first, length, precision = work.predictor, work.first, work.length, 1 / _predict(work)
+    for row in range(length):
+        target, own, mirrored = (
+            inverse[first + row],
+            taps[row].conjugate() * precision,
+            taps[length - max(row, 1)] * precision,
+        )
+        put(target, first, own)
+        for column in range(1, length):
+            value = taps[column] * own
+            if row > 0:
+                value += at(inverse[first + row - 1], first + column - 1) - taps[length - column].conjugate() * mirrored
+            put(target, first + column, value)
+    for hole in work.holes:  # a Schur complement of the inverse is the inverse of a part
+        pivot = inverse[first + hole]
+        for row in range(first, first + length):
+            if row != first + hole:
+                add_scaled(inverse[row], pivot, -at(inverse[row], first + hole) / at(pivot, first + hole).real)
+        clear(pivot)
+
+
+@inline
+def _predict(work: Toeplitz) -> float:
+    """Levinson's recursion. Returns the prediction error's variance."""
+    taps, variance = work.predictor, float(work.column[0].real)
+    taps[0] = 1
+    for order in range(1, work.length):
+        mismatch = taps[order] = 0j
+        for tap in range(order):
+            mismatch += taps[tap] * work.column[order - tap]
+        reflection = mismatch * (1 / variance)
+        variance -= power(mismatch) / variance
+        for tap in range(order // 2 + 1):
+            early, late = taps[tap], taps[order - tap]
+            taps[tap], taps[order - tap] = early - reflection * late.conjugate(), late - reflection * early.conjugate()
+    return variance

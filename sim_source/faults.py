@@ -1,0 +1,85 @@
+"""What a real radio does to its channels: what the scenario describes, and the faults that it does not."""
+
+import math
+
+import numpy as np
+
+from rx_pipeline.model import waveform
+from rx_pipeline.model.geometry import Array, Geometry
+from rx_pipeline.model.scenario import Scenario, Waveguide
+
+PHASE_NOISE_CORNER_HZ = 200e3  # flat below this, as inside a synthesiser's loop
+BUTTERWORTH_POLES = np.exp(1j * np.pi * np.array([2, 3, 4]) / 3)  # of the third order
+
+
+def true_geometry(scenario: Scenario, random: np.random.Generator) -> Geometry:
+    """The site as it is built: with each waveguide's delay and index errors, and its antennas off their places."""
+    guides, survey_sd_m = [], scenario.simulation.survey_sd_m
+    for guide in scenario.waveguides:
+        delay_offset_s = guide.delay_offset_s + guide.fault.delay_s
+        index = guide.refractive_index * (1 + guide.fault.index_error)
+        update = {"delay_offset_s": delay_offset_s, "refractive_index": index}
+        guides.append(guide.model_copy(update=update if survey_sd_m is None else update | {"survey_sd_m": survey_sd_m}))
+    geometry = Geometry(scenario.model_copy(update={"waveguides": guides}))
+    geometry.antenna_m += random.normal(size=geometry.antenna_m.shape) * geometry.survey_sd_m[:, None]
+    return geometry
+
+
+def channel_response(guide: Waveguide, turns: Array, sample_rate_hz: float) -> Array:
+    """At frequencies over the sample rate. The low-pass filter's delay at the band's centre is left out."""
+    response = waveform.response(turns, guide) * waveform.response(turns, guide.fault)
+    if guide.fault.lowpass_hz:
+        relative = turns * sample_rate_hz / guide.fault.lowpass_hz
+        response *= np.exp(1j * relative * np.sum(-1 / BUTTERWORTH_POLES).real) / np.prod(
+            1 - 1j * relative[:, None] / BUTTERWORTH_POLES, axis=1
+        )
+    return response
+
+
+class Radio:
+    """The filters come after the noise has been added, so they shape it too."""
+
+    def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
+        self._scenario, self._random, guides = scenario, random, scenario.waveguides
+        self._image = np.array([[complex(*guide.iq_image) + complex(*guide.fault.iq_image)] for guide in guides])
+        self._gain = np.array([[10 ** (guide.fault.gain_db / 20)] for guide in guides])
+        self._noise_gain = np.array([[10 ** (guide.fault.noise_db / 20)] for guide in guides], np.float32)
+        self._swapped = [guide.fault.swapped_iq for guide in guides]
+        self._order = [number - 1 for number in scenario.simulation.cable_order]
+        self._filtered = bool(np.any(self.responses(np.linspace(-0.5, 0.5, 65)) != 1))
+        self._pole = math.exp(-math.tau * PHASE_NOISE_CORNER_HZ / scenario.radio.sample_rate_hz)
+        self._phase = np.zeros(1)
+
+    def responses(self, turns: Array) -> Array:
+        """(waveguides, frequencies)."""
+        rate_hz = self._scenario.radio.sample_rate_hz
+        return np.array([channel_response(guide, turns, rate_hz) for guide in self._scenario.waveguides])
+
+    def shape_noise(self, noise: Array) -> None:
+        """Changes white (..., waveguides, time) noise in place."""
+        if np.any(self._noise_gain != 1):
+            noise *= self._noise_gain
+        if self._filtered and noise.size:
+            noise[...] = np.fft.ifft(np.fft.fft(noise) * self.responses(np.fft.fftfreq(noise.shape[-1])))
+
+    def distort(self, samples: Array) -> None:
+        """Changes (..., waveguides, time) samples in place."""
+        if self._scenario.simulation.phase_noise_dbc_hz > -math.inf and samples.size:
+            samples *= np.exp(1j * self._phase_noise(samples[..., :1, :].shape))
+        if self._image.any():
+            samples += self._image * samples.conj()
+        if np.any(self._gain != 1):
+            samples *= self._gain
+        if any(self._swapped):
+            samples[..., self._swapped, :] = 1j * samples[..., self._swapped, :].conj()
+        if self._order:
+            samples[...] = samples[..., self._order, :]
+
+    def _phase_noise(self, shape: tuple[int, ...]) -> Array:
+        """One oscillator serves all waveguides."""
+        from scipy.signal import lfilter  # slow to import
+
+        variance = 10 ** (self._scenario.simulation.phase_noise_dbc_hz / 10) * self._scenario.radio.sample_rate_hz
+        white = self._random.normal(0, math.sqrt(variance), math.prod(shape))
+        phase, self._phase = lfilter([1 - self._pole], [1, -self._pole], white, zi=self._phase)
+        return np.reshape(phase, shape)
