@@ -18,7 +18,7 @@ from rx_pipeline.conditions import Finding, current_findings, guide_snr_db
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.compile import bind
-from rx_pipeline.jit.lanes import Array, from_rows
+from rx_pipeline.jit.lanes import Array
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import load_scenario
@@ -55,7 +55,7 @@ class Receiver:
     ) -> None:
         self.scenario = scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
         geometry = Geometry(scenario)
-        demod = make_demod(geometry)
+        self._demod = demod = make_demod(geometry)
         setup = make_setup(geometry, demod.noise_dimensions)
         self._frame = frame = make_frame(setup, waveform.pilot_matrix(scenario))
         self._chain = Chain(geometry, demod, frame, threads, most_passes)
@@ -97,12 +97,6 @@ class Receiver:
         self._frame.elapsed_s, self._time_s = time_s - self._time_s, time_s
         self._chain.stopwatch.run("watch", self._chain.watch)
         return self._chain.stopwatch.run("track", self._estimate)
-
-    def raw_channels(self) -> Array:
-        """The last frame's least-squares (users, waveguides, subcarriers), in units of their noise's deviation."""
-        frame = self._frame
-        deviation = np.sqrt(frame.noise_var * frame.pilot_cov.diagonal().real)
-        return np.asarray(from_rows(frame.least_squares.channel, frame.setup.subcarriers) / deviation[:, None, None])
 
     def findings(self) -> list[Finding]:
         """What the last seconds' frames say is wrong with the site or the radio, the likeliest cause first."""

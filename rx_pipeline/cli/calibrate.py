@@ -2,11 +2,12 @@
 
 import logging
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rx_pipeline.cli.common import ScenarioOption, build_receiver, progress
+from rx_pipeline.cli.common import ScenarioOption, counted, progress
 from rx_pipeline.cli.replay import RecordingArgument
 from rx_pipeline.errors import BadInput, Rejected
 
@@ -17,12 +18,62 @@ WELL_EXPLAINED = 0.95
 def calibrate(
     paths: RecordingArgument,
     file_or_name: ScenarioOption,
-    position: Annotated[tuple[float, float], typer.Option(metavar="X Y", help="Where the user stood, in metres.")],
-    user: Annotated[str | None, typer.Option(metavar="ID", show_default="the first")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.toml", help="Gets the scenario, calibrated from a walk.")
+    ] = None,
+    position: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="X Y", help="Instead of a walk: where a user stood, in metres."),
+    ] = None,
+    user: Annotated[str | None, typer.Option(metavar="ID", help="Who stood there.", show_default="the first")] = None,
 ) -> None:
-    """Measure each waveguide's delay_offset_s from a recording of a user at a known spot."""
+    """Fit each waveguide's delay, index, frequency response and I/Q balance to a recording of people walking."""
+    if out and not (position or user):
+        _from_walk(paths, file_or_name, out)
+    elif position and not out:
+        _from_spot(paths, file_or_name, position, user)
+    else:
+        raise BadInput("give --out FILE.toml for a walk, or else --position X Y for a user at a known spot")
+
+
+def _from_walk(paths: list[Path], file_or_name: str, out: Path) -> None:
+    from rx_pipeline.commissioning import diagnosis
+    from rx_pipeline.commissioning.capture import capture
+    from rx_pipeline.commissioning.report import describe
+    from rx_pipeline.commissioning.unknowns import Unknowns
+    from rx_pipeline.model.editing import edited
+    from rx_pipeline.model.loading import MOST_BYTES, parse_scenario, scenario_path
+    from rx_pipeline.model.text import read_text
+    from rx_pipeline.output.files import replacing
+    from rx_pipeline.recordings.reader import Recording
+
+    text = read_text(path := scenario_path(file_or_name), MOST_BYTES)
+    unknowns = Unknowns(scenario := parse_scenario(text, path))
+    with ExitStack() as files:
+        recording = Recording(paths, scenario, files)
+        if out.resolve() in [each.resolve() for each in recording.paths]:
+            raise BadInput(f"{out} is the recording; choose another name")
+        file = files.enter_context(replacing(out, "w"))
+        with progress("read", recording.samples) as advance:
+            captured = capture(counted(recording.blocks(), advance), scenario, str(paths[0]))
+        with progress("calibrate", diagnosis.STEPS) as advance:
+            findings, calibration = diagnosis.find_faults(unknowns, captured, advance)
+        if calibration is None:
+            raise BadInput(f"{paths[0]}: no calibration can cure this. {' '.join(each.text for each in findings)}")
+        if calibration.before.looks == 0:
+            raise BadInput(f"{paths[0]}: no user has a sure fix in any frame; run `rx-pipeline check` on it")
+        for finding in findings:
+            log.warning("%s", finding.text)
+        print(*describe(unknowns, calibration), sep="\n")
+        text = edited(text, unknowns.changes(calibration.corrections, calibration.images), scenario.name)
+        parse_scenario(text, out)  # a delay may now outlast the prefix
+        file.write(text)
+
+
+def _from_spot(paths: list[Path], file_or_name: str, position: tuple[float, float], user: str | None) -> None:
     import numpy as np
 
+    from rx_pipeline.commissioning.probe import Probe
     from rx_pipeline.commissioning.spot import Calibrator
     from rx_pipeline.model.geometry import Geometry
     from rx_pipeline.model.loading import changed, load_scenario
@@ -37,10 +88,10 @@ def calibrate(
         raise BadInput(f"--position {position[0]} {position[1]} is no place")
     index, calibrator = ids.index(name), Calibrator(Geometry(scenario), np.array(position))
     with ExitStack() as files:
-        recording, receiver = Recording(paths, scenario, files), build_receiver(scenario)
+        recording, receiver = Recording(paths, scenario, files), Probe(scenario)
         for outcome in replay(recording, receiver, files.enter_context(progress("calibrate", recording.samples))):
             if not isinstance(outcome.result, Rejected):
-                calibrator.add(receiver.raw_channels()[index])
+                calibrator.add(receiver.channels()[index])
     if not (offsets := calibrator.result()):
         raise BadInput(f"{paths[0]}: user {name} is not heard on every waveguide in any frame")
     if offsets.explained < WELL_EXPLAINED:

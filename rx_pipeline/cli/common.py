@@ -7,19 +7,21 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from threading import Event, Thread
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn
 
 import typer
 
 from rx_pipeline.errors import BadInput, Failure, printable
 
 if TYPE_CHECKING:
+    from rx_pipeline.model.geometry import Array
     from rx_pipeline.model.scenario import Scenario
     from rx_pipeline.receiver import Receiver
+    from rx_pipeline.wire.sockets import Inlet, Outlet
 
 log = logging.getLogger(__name__)
 ScenarioOption = Annotated[
@@ -29,6 +31,10 @@ KeysOption = Annotated[
     Path | None,
     typer.Option(metavar="FOLDER", help="This party's folder from `rx-pipeline keys`: turns CURVE on."),
 ]
+FormatOption = Annotated[
+    Literal["msgpack", "raw", "gr-tags"], typer.Option("--format", help="raw and gr-tags are GNU Radio's.")
+]
+SocketOption = Annotated[Literal["sub", "pull"], typer.Option(help="pull is for a PUSH source.")]
 
 
 class _OneLine(logging.Formatter):
@@ -132,3 +138,27 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
                 log.info("%s: %d %%", label, 100 * done // total)
 
         yield advance
+
+
+def counted(blocks: "Iterable[tuple[int, Array]]", advance: Callable[[int], None]) -> "Iterator[tuple[int, Array]]":
+    for position, samples in blocks:
+        yield position, samples
+        advance(samples.shape[1])
+
+
+def open_source(
+    endpoint: str,
+    scenario: "Scenario",
+    wire_format: str,
+    socket: str,
+    keys: Path | None,
+    beside: "Outlet | None" = None,
+) -> "Inlet":
+    from rx_pipeline.wire.sockets import Inlet
+
+    ours = wire_format == "msgpack"
+    if keys and not ours:
+        log.warning("GNU Radio's sinks have no CURVE, so the keys do not protect the samples")
+    topics = [] if socket == "pull" else [b"iq" if ours else b""]
+    message_bytes = 8 * len(scenario.waveguides) * scenario.frame_samples if ours else 2**16
+    return Inlet(endpoint, topics, keys if ours else None, "source", message_bytes, beside)

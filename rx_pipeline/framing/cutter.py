@@ -6,6 +6,7 @@ from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.queue import SampleQueue
+from rx_pipeline.model.geometry import Array
 from rx_pipeline.receiver import Receiver
 
 
@@ -13,6 +14,7 @@ class Outcome(NamedTuple):
     seq: int
     t_ns: int
     result: Estimate | Rejected
+    samples: Array
 
 
 class Cutter:
@@ -43,9 +45,9 @@ class Cutter:
         (samples, t_ns), seq = self.queue.window(self.next_start, self._length), self._seq
         self._seq, self._started = seq + 1, True
         try:
-            return Outcome(seq, t_ns, self._receiver.process(samples, seq * self._period_s))
+            return Outcome(seq, t_ns, self._receiver.process(samples, seq * self._period_s), samples)
         except Rejected as error:
-            return Outcome(seq, t_ns, error)
+            return Outcome(seq, t_ns, error, samples)
 
     def shed(self, most_frames: int) -> None:
         """Skips the oldest frames, so that no more than `most_frames` wait."""

@@ -30,9 +30,14 @@ class Detector:
         self._earliest = math.floor(shortest)
         self._spread = math.ceil(longest) - self._earliest + 1
         self._noise_share = len(pilots) * self._spread / self._length
-        dimensions = len(pilots) * len(scenario.waveguides) * self._spread * waveform.occupied(scenario).mean()
-        self._contrast = gammainccinv(dimensions, FALSE_ALARM) / dimensions
+        self._dimensions = len(pilots) * self._spread * waveform.occupied(scenario).mean()
+        self._contrast = self.faintest_share(len(scenario.waveguides), frames=1) / self._noise_share
         self.window_samples = self._period + 2 * self._length
+
+    def faintest_share(self, guides: int, frames: int) -> float:
+        """What noise alone does not reach, in the mean over so many waveguides and frames."""
+        dimensions = self._dimensions * guides * frames
+        return float(self._noise_share * gammainccinv(dimensions, FALSE_ALARM) / dimensions)
 
     def starts(self, samples: Array) -> list[int]:
         """Likely starts within the first frame period, best first. The samples may be fewer than a window.
@@ -40,7 +45,7 @@ class Detector:
         The pilots resemble themselves a symbol later, so a frame shows before it has begun. Looking
         further than one period keeps that from being taken for a start.
         """
-        share = self._shares(samples)
+        share = self.shares(samples)
         threshold = self._contrast * self._noise_share
         if len(share) > 4 * self._spread:  # a tone or another signal raises the share at every start
             threshold = max(threshold, self._contrast * np.quantile(share, 0.25))
@@ -54,7 +59,7 @@ class Detector:
                 found.append(int(start))
         return found
 
-    def _shares(self, samples: Array) -> Array:
+    def shares(self, samples: Array) -> Array:
         samples = np.nan_to_num(samples.astype(complex), posinf=0, neginf=0)
         samples -= samples.mean(axis=1, keepdims=True)  # DC
         count, symbol = max(samples.shape[1] - self._length + 1, 1), len(self._symbol)

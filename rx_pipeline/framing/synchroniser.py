@@ -56,7 +56,7 @@ class Synchroniser:
         self._anchor: Anchor | None = None  # the same at the last lock
         self._confirmed = False  # whether a search has just vouched for `_start`
         self._last: Reading | None = None
-        self._broken = self._silent = self._began_ns = self._t_ns = 0
+        self._broken = self._silent = self._began_ns = 0
 
     @property
     def next_start(self) -> int:
@@ -168,8 +168,8 @@ class Synchroniser:
         return self._advance(estimate, start + reading.offset - self._start if reading.good > 0 else 0)
 
     def _read(self, start: int) -> Reading:
-        samples, self._t_ns = self.queue.window(start, self._length)
-        return self._receiver.try_frame(samples)
+        self._window = self.queue.window(start, self._length)
+        return self._receiver.try_frame(self._window.samples)
 
     def _fits_better(self, reading: Reading, other: Reading) -> bool:
         """Noise comes first: enough of it makes any fix look good."""
@@ -212,4 +212,4 @@ class Synchroniser:
             doubt = (TIMING_ERROR / (CLOCK_ERROR * self._nominal)) ** 2
             self._period = self._nominal + drift * frames / (frames**2 + doubt)
         self._seq, self._start = self._seq + 1, self._start + self._period
-        return Outcome(self._seq - 1, self._t_ns, result)
+        return Outcome(self._seq - 1, self._window.t_ns, result, self._window.samples)

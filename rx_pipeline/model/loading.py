@@ -46,6 +46,15 @@ def parse_scenario(text: str, path: Path) -> Scenario:
 
 def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     """A checked copy with dotted keys set. `waveguide.loss_per_m` sets all waveguides, `waveguide.2.…` the second."""
+    return _validate(_with_changes(scenario, changes), scenario.name)
+
+
+def unchecked(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """The same, for trying out a site whose paths may outlast the prefix. It must keep the scenario's sizes."""
+    return Scenario.model_validate(_with_changes(scenario, changes))
+
+
+def _with_changes(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
     document = scenario.model_dump(by_alias=True)
     for key, value in changes.items():
         *parents, last = key.lower().split(".")
@@ -60,7 +69,7 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
                 raise BadInput(f"{scenario.name}: {key}: there is no table {parent!r}")
         for table in tables:
             table[last] = value
-    return _validate(document, scenario.name)
+    return document
 
 
 def _validate(document: dict[str, Any], origin: str) -> Scenario:

@@ -3,7 +3,6 @@
 import secrets
 import time
 from collections import deque
-from typing import Literal
 
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
@@ -12,21 +11,10 @@ from rx_pipeline.framing.cutter import Cutter
 from rx_pipeline.framing.synchroniser import Synchroniser
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.wire.gnuradio import Deinterleaver
-from rx_pipeline.wire.messages import Array, Body, Header, read_header, read_samples, unpack
+from rx_pipeline.wire.messages import Array, Format, Header, read_iq, read_samples
 
-Format = Literal["msgpack", "raw", "gr-tags"]
 Solved = tuple[Header, Estimate]
 MOST_MISSED = 2**20  # messages of an unframed stream; more would cost its timing the precision
-
-
-def _read_iq(parts: list[bytes]) -> tuple[Header, Body] | None:
-    """None for another topic."""
-    if len(parts) != 2:
-        raise Rejected("parts", "a message has two parts, a topic and a body; is --format right?")
-    if parts[0] != b"iq":
-        return None
-    body = unpack(parts[1])
-    return read_header(body), body
 
 
 class Numbering:
@@ -73,7 +61,7 @@ class FramedFeed:
 
     def add(self, parts: list[bytes]) -> None:
         """Raises `Rejected` for a message that names no frame."""
-        if (message := _read_iq(parts)) is None:
+        if (message := read_iq(parts)) is None:
             return
         (header, body), counts = message, self._counts
         try:
@@ -124,7 +112,7 @@ class UnframedFeed:
     def add(self, parts: list[bytes]) -> None:
         if self._items:
             self._add_items(self._items, parts)
-        elif message := _read_iq(parts):
+        elif message := read_iq(parts):
             header, body = message
             samples = read_samples(body, self._guides)
             if (missed := self._numbering.missed_before(header)) is None:

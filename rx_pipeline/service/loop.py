@@ -11,10 +11,10 @@ from rx_pipeline.errors import Rejected
 from rx_pipeline.framing.counts import Counts
 from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
-from rx_pipeline.service.feeds import Format, Solved, make_feed
+from rx_pipeline.service.feeds import Solved, make_feed
 from rx_pipeline.service.memory import peak_memory_mb
 from rx_pipeline.service.timing import StageTimes
-from rx_pipeline.wire.messages import MOST_BYTES, Body, csi_body, layout_body
+from rx_pipeline.wire.messages import MOST_BYTES, Body, Format, csi_body, layout_body
 from rx_pipeline.wire.packing import PosPacker
 from rx_pipeline.wire.sockets import Inlet, Outlet
 

@@ -177,3 +177,9 @@ def squared_deviations(cov: Array, east: float, north: float) -> float:
     """The squared Mahalanobis length of a displacement."""
     spread = cov[Y, Y] * east * east - 2 * cov[X, Y] * east * north + cov[X, X] * north * north
     return float(spread / (cov[X, X] * cov[Y, Y] - cov[X, Y] * cov[X, Y]))
+
+
+@inline
+def area_var_m2(setup: Setup, axis: int) -> float:
+    """Of a user who may be anywhere."""
+    return float((setup.area_m[MOST, axis] - setup.area_m[LEAST, axis]) ** 2 / 12)

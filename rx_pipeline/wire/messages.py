@@ -1,6 +1,6 @@
 """The messages' bodies: one msgpack map each, with arrays as little-endian bytes."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import msgpack
 import numpy as np
@@ -17,6 +17,7 @@ VERSION = 1
 MOST_BYTES = 2**25  # of one part
 MOST_ENTRIES = 4096  # of a list or map
 MOST_STREAM_LETTERS = 200
+Format = Literal["msgpack", "raw", "gr-tags"]  # of a source's samples
 Body = dict[str, Any]
 Array = NDArray[Any]
 _CF32 = np.dtype(np.complex64)
@@ -147,3 +148,13 @@ def layout_body(scenario: "Scenario") -> Body:
         "sample_rate_hz": scenario.radio.sample_rate_hz,
         "cyclic_prefix": scenario.radio.cyclic_prefix,
     }
+
+
+def read_iq(parts: list[bytes]) -> tuple[Header, Body] | None:
+    """None for another topic."""
+    if len(parts) != 2:
+        raise Rejected("parts", "a message has two parts, a topic and a body; is --format right?")
+    if parts[0] != b"iq":
+        return None
+    body = unpack(parts[1])
+    return read_header(body), body

@@ -1,7 +1,7 @@
 """The channel with its echoes: a Wiener filter under the echo model, and its error variance."""
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import Rows, at, in_lane, put, zero_rows
+from rx_pipeline.jit.lanes import Array, Rows, at, in_lane, put, splat, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import combine, dot
 from rx_pipeline.numerics.toeplitz import invert_toeplitz
@@ -12,8 +12,10 @@ from rx_pipeline.stages.echoes.likelihood import (
     EchoModel,
     fill_lags,
     guide_snr,
+    mix_spectra,
     place_paths,
     suppose_pose,
+    suppose_room,
 )
 from rx_pipeline.stages.frame import Frame, fitted_delay, message_var
 from rx_pipeline.stages.setup import Setup, steer
@@ -25,6 +27,10 @@ class Wiener(Struct):
     precision: Rows  # the transposed inverse covariance of the noisy channel
     solved: Rows  # that inverse times the channel
     atom: Rows
+
+
+class Precisions(Struct):
+    by_guide: Rows  # (guides, subcarriers, subcarriers), transposed
 
 
 def make_wiener(setup: Setup) -> Wiener:
@@ -40,6 +46,20 @@ def invert_covariance(model: EchoModel, setup: Setup, guide: int, snr: float, pr
         model.band.column[lag] = in_lane(model.lags[lag], LANE)
     model.band.column[0] += 1
     invert_toeplitz(model.band, precision)
+
+
+@kernel
+def invert_echoes(
+    model: EchoModel, shares: Array, frame: Frame, user: int, pose: Array, precisions: Precisions
+) -> None:
+    """The same for all that is not a direct path, on each waveguide."""
+    suppose_room(model, shares)
+    model.share[DIRECT] = splat(0j)
+    mix_spectra(model)
+    suppose_pose(model, pose)
+    place_paths(model, frame.setup)
+    for guide in range(frame.setup.guides):
+        invert_covariance(model, frame.setup, guide, guide_snr(frame, user, guide), precisions.by_guide[guide])
 
 
 @kernel

@@ -9,7 +9,7 @@ from rx_pipeline.stages.locate.refine import refine
 from rx_pipeline.stages.locate.search import Grid
 from rx_pipeline.stages.locate.untangle import Untangler, make_untangler, untangle
 from rx_pipeline.stages.locate.verdict import add_rival_spread, judge, widen
-from rx_pipeline.stages.setup import copy_pose
+from rx_pipeline.stages.setup import XX, YY, X, Y, area_var_m2, copy_pose
 
 
 class Joint(Struct):
@@ -40,26 +40,29 @@ def refine_together(joint: Joint, frame: Frame, last_chance: bool) -> bool:
         explained &= fit.present[user] or fit.leftover[user] <= setup.limits.empty + setup.limits.presence
     if not explained:
         if last_chance:
-            _share_blame(frame, misfit)
+            _share_blame(frame, misfit, entangled=len(joint.untangler.pairs) > 0)
         return False
     for user in range(users):
         if fit.present[user]:
             adopt_fit(joint.denoiser, fit, frame, first_user=0, slot=user)
             fixes.misfit[user] = min(misfit / users, setup.limits.misfit)
             judge(frame, user)
+            if joint.untangler.tangled:  # a user who has taken another's paths can be metres off
+                for axis, entry in (X, XX), (Y, YY):
+                    fixes.rival_spread[user, entry] += area_var_m2(setup, axis) / 4
             add_rival_spread(frame, user)
     return True
 
 
 @kernel
-def _share_blame(frame: Frame, misfit: float) -> None:
-    """If no user's own check has failed, the fault may lie with any of them."""
+def _share_blame(frame: Frame, misfit: float, entangled: bool) -> None:
+    """If no user's own check has failed, or users can pass for each other, the fault may lie with any of them."""
     fixes, setup = frame.fixes, frame.setup
     for status in fixes.status:
-        if status == UNEXPLAINED or misfit <= setup.limits.joint_misfit:
+        if not entangled and (status == UNEXPLAINED or misfit <= setup.limits.joint_misfit):
             return
-    excess = misfit - len(fixes.status) * setup.guides * setup.used
+    excess = max(misfit - len(fixes.status) * setup.guides * setup.used, 0.0)
     for user in range(len(fixes.status)):
-        if fixes.status[user] != ABSENT:
+        if fixes.status[user] not in (ABSENT, UNEXPLAINED):
             fixes.status[user] = UNEXPLAINED
             widen(frame, user, 1 + excess / setup.antennas)

@@ -2,23 +2,28 @@
 
 No single user can leave such a state, since its neighbour has made up for its error. So two are taken
 out together, treated as interference of unknown channel, and found again one after the other.
+A fit that still shows signs of a mix-up after that is *tangled*, and its users are ambiguous.
 """
 
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, put, zero_rows
-from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.linalg import invert
+from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.numerics.linalg import invert, power
 from rx_pipeline.stages.frame import NOBODY, Frame, Observation
 from rx_pipeline.stages.locate.fit import Fit, make_fit
 from rx_pipeline.stages.locate.refine import refine
 from rx_pipeline.stages.locate.search import Grid, Search, make_search, scan_area, take_peak
-from rx_pipeline.stages.setup import POSE_SIZE, copy_pose
+from rx_pipeline.stages.setup import POSE_SIZE, TIME, Setup, antenna_count, copy_pose, path_delay
 
 ENTANGLED = 4.0  # pilots whose separation raises a user's noise this much can be mixed up
 PARTNERS = 2  # the users with the most similar pilots
-SUSPICION = 0.7  # of the energy that proves a user's presence
+SUSPICION = 0.7  # of the energy that proves a user's presence: a leftover path this strong is a sure sign
+# Among weak paths a mix-up leaves less. The sign is then a peak this far above what the leftovers usually have.
+FAINT_SUSPICION, WEAK_PATH = 1.4, 300.0  # the second is a gain's power over its variance
+LEAST_USUAL, MOST_USUAL = 0.15, 0.35  # of the energy that proves a presence
+UNEVEN = 6.0  # where two paths' powers differ this much more than their distances say, any higher peak is one
 LEAST_GAIN = 3.0  # of misfit: less may be the same fit, converged a little further
 MOST_ROUNDS = 2
 
@@ -29,6 +34,9 @@ class Untangler(Struct):
     search: Search
     matrix: Rows  # the trial's weights, as rows
     peak: Array  # the pose that the search likes best
+    usual_peak: float = variable(0.2)  # the median of a finished fit's highest leftover peak, over `presence`
+    last_peak: float = variable(0.0)
+    tangled: bool = variable(start=False)
 
 
 def make_untangler(frame: Frame, grid: Grid) -> Untangler:
@@ -48,30 +56,52 @@ def make_untangler(frame: Frame, grid: Grid) -> Untangler:
 @kernel
 def untangle(work: Untangler, fit: Fit, frame: Frame, misfit: float) -> float:
     """Improves a finished fit of this misfit, if it shows signs of a mix-up. Returns the new misfit."""
-    if len(work.pairs) == 0 or _is_clean(work, fit, frame, misfit):
+    if len(work.pairs) == 0:
         return misfit
+    work.tangled = _is_tangled(work, fit, frame, misfit)
     for _ in range(MOST_ROUNDS):
         before = misfit
         for first, second in work.pairs:
-            if _find_again(work, fit, frame, first, second) < misfit - LEAST_GAIN:
+            if work.tangled and _find_again(work, fit, frame, first, second) < misfit - LEAST_GAIN:
                 _copy_users(fit, work.trial)
                 misfit = refine(fit, frame, first_user=0)
-                if _is_clean(work, fit, frame, misfit):
-                    return misfit
+                work.tangled = _is_tangled(work, fit, frame, misfit)
         if misfit == before:
             break
+    step = 1.02 if work.last_peak > work.usual_peak else 1 / 1.02  # equal steps up and down settle on the median
+    work.usual_peak = min(max(work.usual_peak * step, LEAST_USUAL), MOST_USUAL)
     return misfit
 
 
 @kernel
-def _is_clean(work: Untangler, fit: Fit, frame: Frame, misfit: float) -> bool:
+def _is_tangled(work: Untangler, fit: Fit, frame: Frame, misfit: float) -> bool:
     """Paths in what the fit leaves are a far keener sign than the leftover's energy."""
     if misfit > frame.setup.limits.joint_misfit:
-        return False
+        return True
+    work.last_peak, weak, uneven = 0.0, False, False
     for user in range(len(fit.pose)):
-        if _best_peak(work, fit, frame, user) > SUSPICION * frame.setup.limits.presence:
-            return False
-    return True
+        work.last_peak = max(work.last_peak, _best_peak(work, fit, frame, user) / frame.setup.limits.presence)
+        if fit.present[user]:
+            strength, spread = _weigh_paths(fit, frame.setup, user)
+            weak, uneven = weak or strength < WEAK_PATH, uneven or spread > UNEVEN
+    margin = 1.0 if uneven else FAINT_SUSPICION
+    return work.last_peak > (work.usual_peak * margin if weak else SUSPICION)
+
+
+@inline
+def _weigh_paths(fit: Fit, setup: Setup, user: int) -> tuple[float, float]:
+    """The gains' mean power over their variance, and the most that two on a waveguide differ, distance aside."""
+    strength, spread = 0.0, 1.0
+    for guide in range(setup.guides):
+        count, least, most = antenna_count(setup, guide), np.inf, 0.0
+        for index in range(count):
+            path, antenna = user * count + index, setup.first_antenna[guide] + index
+            strength += power(fit.gain[guide, path]) / at(fit.gain_cov[guide, path], path).real / setup.antennas
+            in_air = path_delay(setup, fit.pose[user], antenna) - setup.guide_delay[antenna] - fit.pose[user, TIME]
+            sent = power(fit.gain[guide, path]) * in_air**2
+            least, most = min(least, sent), max(most, sent)
+        spread = max(spread, most / least)
+    return strength, spread
 
 
 @kernel

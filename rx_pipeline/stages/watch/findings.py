@@ -16,7 +16,7 @@ from rx_pipeline.numerics.small import assign_matrix, assign_values, cholesky, i
 from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS, OK, UNEXPLAINED, Frame
 from rx_pipeline.stages.locate.sensitivity import Sensitivity, allow_for_errors, make_sensitivity
 from rx_pipeline.stages.locate.verdict import widen
-from rx_pipeline.stages.setup import LEAST, MOST, Setup, X, Y, antenna_count
+from rx_pipeline.stages.setup import Setup, X, Y, antenna_count, area_var_m2
 from rx_pipeline.stages.watch.evidence import Evidence
 
 DEAD, MISMATCH, RESPONSE, UNMODELLED, IMAGE, KINDS = range(6)
@@ -165,7 +165,7 @@ def _has_image(evidence: Evidence, setup: Setup, guide: int, strictness: float) 
 @kernel
 def qualify_fixes(findings: Findings, frame: Frame) -> None:
     """Degrades the fixes that the findings cast doubt on, and widens their ellipses to match."""
-    fixes, area_m = frame.fixes, frame.setup.area_m
+    fixes = frame.fixes
     for user in range(len(fixes.status)):
         if fixes.status[user] == ABSENT:
             continue
@@ -180,6 +180,6 @@ def qualify_fixes(findings: Findings, frame: Frame) -> None:
             fixes.cov[user, Y, Y] += around
         if findings.gross or findings.too_few:
             for axis in X, Y:
-                fixes.cov[user, axis, axis] += (area_m[MOST, axis] - area_m[LEAST, axis]) ** 2 / 6
+                fixes.cov[user, axis, axis] += 2 * area_var_m2(frame.setup, axis)
         if fixes.status[user] == OK and (doubted or findings.too_few):
             fixes.status[user] = UNEXPLAINED if doubted else AMBIGUOUS

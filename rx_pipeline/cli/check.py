@@ -1,0 +1,108 @@
+"""`rx-pipeline check`."""
+
+import json
+import textwrap
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rx_pipeline.cli.common import (
+    FormatOption,
+    KeysOption,
+    ScenarioOption,
+    SocketOption,
+    counted,
+    open_source,
+    progress,
+)
+from rx_pipeline.errors import BadInput, printable
+
+if TYPE_CHECKING:
+    from rx_pipeline.commissioning.measurements import Measurements
+    from rx_pipeline.conditions import Finding
+
+NO_ECHOES_DB = 25.0
+
+
+def check(
+    file_or_name: ScenarioOption,
+    paths: Annotated[list[Path] | None, typer.Argument(metavar="[RECORDING]...", help="As for replay.")] = None,
+    source: Annotated[
+        str | None, typer.Option(metavar="ENDPOINT", help="A live source, in place of a recording.")
+    ] = None,
+    seconds: Annotated[float, typer.Option(min=0.01, max=600, help="How long to listen to a live source.")] = 5.0,
+    wire_format: FormatOption = "msgpack",
+    socket: SocketOption = "sub",
+    keys: KeysOption = None,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object instead of text.")] = False,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the delay profiles.")] = None,
+) -> None:
+    """Say what is wrong with a site or its radio, and what to do. The exit status is 1 if anything is."""
+    from rx_pipeline.commissioning import diagnosis
+    from rx_pipeline.commissioning.capture import capture, live_blocks
+    from rx_pipeline.commissioning.measurements import draw_profiles
+    from rx_pipeline.model.loading import load_scenario
+    from rx_pipeline.recordings.reader import Recording
+
+    if bool(paths) == bool(source):
+        raise BadInput("give either a recording or --source")
+    scenario = load_scenario(file_or_name)
+    if plot:
+        from rx_pipeline.output.figures import check_plot_path
+
+        check_plot_path(plot)
+    with ExitStack() as stack:
+        if paths:
+            recording = Recording(paths, scenario, stack)
+            blocks = counted(recording.blocks(), stack.enter_context(progress("read", recording.samples)))
+        else:
+            inlet = stack.enter_context(open_source(str(source), scenario, wire_format, socket, keys))
+            blocks = live_blocks(inlet, scenario, wire_format, seconds)
+        captured = capture(blocks, scenario, str(paths[0] if paths else source))
+    with progress("check", diagnosis.STEPS) as advance:
+        findings, measurements = diagnosis.diagnose(scenario, captured, advance)
+    if as_json:
+        print(json.dumps({"findings": _plain(findings), "measured": _plain(measurements)}))
+    else:
+        _print_report(findings, measurements)
+    if plot:
+        draw_profiles(plot, scenario, captured)
+    if findings:
+        raise typer.Exit(1)
+
+
+def _plain(value: object) -> object:
+    if hasattr(value, "_asdict"):
+        return {key: _plain(item) for key, item in value._asdict().items()}
+    return [_plain(item) for item in value] if isinstance(value, list) else value
+
+
+def _print_report(findings: "list[Finding]", measurements: "Measurements | None") -> None:
+    for number, finding in enumerate(findings, 1):
+        print(textwrap.fill(f"{number}. {printable(finding.text)} [{finding.kind}]", 100, subsequent_indent="   "))
+    if measurements is None:
+        print("\nMend this first, and check again: it hides any other fault.")
+        return
+    if not findings:
+        print("Nothing is wrong: the samples fit the scenario.")
+    print(f"\nMeasured in {measurements.frames} frames{', with those corrections made' if findings else ''}:")
+    for user in measurements.users:
+        words = [f"heard in {user.heard_share:.0%} of them"]
+        words += [f"SNR {user.snr_db:.1f} dB"] if user.snr_db is not None else []
+        words += [f"time offset {1e9 * user.time_offset_s:+.1f} ns"] if user.time_offset_s is not None else []
+        words += (
+            [f"frequency offset {user.frequency_offset_hz / 1e3:+.1f} kHz"]
+            if user.frequency_offset_hz is not None
+            else []
+        )
+        print(f"  user {printable(user.id)}: {', '.join(words)}")
+    for number, guide in enumerate(measurements.waveguides, 1):
+        antennas = ", ".join(f"{level_db:.1f}" for level_db in guide.antennas_db)
+        noise = f"noise {guide.noise_db:+.1f} dB against the mean"
+        print(f"  waveguide {number}: antennas at {antennas} dB against the strongest; {noise}")
+    if all(user.time_offset_s is None for user in measurements.users):
+        print("  clocks: shared by the users and the receiver")
+    if (ratio_db := measurements.direct_to_echo_db) is not None:
+        print(f"  direct-to-echo ratio: {ratio_db:.1f} dB{', so hardly any echo' if ratio_db > NO_ECHOES_DB else ''}")

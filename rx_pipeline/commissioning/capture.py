@@ -1,0 +1,124 @@
+"""What `check` and `calibrate` work on: frames from all through a stream, and an unbroken stretch of its start."""
+
+import time
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rx_pipeline.errors import BadInput, Rejected
+from rx_pipeline.framing.counts import Counts
+from rx_pipeline.framing.queue import SampleQueue
+from rx_pipeline.framing.synchroniser import Synchroniser
+from rx_pipeline.model.geometry import Array
+from rx_pipeline.model.loading import unchecked
+from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.receiver import Receiver
+from rx_pipeline.wire.gnuradio import Deinterleaver
+from rx_pipeline.wire.messages import Format, read_iq, read_samples
+from rx_pipeline.wire.sockets import Inlet
+
+MOST_FRAMES, MOST_VALUES = 600, 2**22  # the second counts samples over all waveguides and frames
+STRETCH_FRAMES = 16
+PATIENCE_S = 10.0  # for a live source's first samples
+Blocks = Iterable[tuple[int, Array]]  # each one's place in the stream, and its (waveguides, samples)
+
+
+class Capture(NamedTuple):
+    frames: Array  # (frames, waveguides, pilot samples), evenly spread; none if a frame search found none
+    time_s: Array
+    stretch: Array  # (waveguides, samples), from a whole number of frame periods into the stream
+
+
+def capture(blocks: Blocks, scenario: Scenario, origin: str) -> Capture:
+    guides, period = len(scenario.waveguides), scenario.frame_samples
+    most = max(8, min(MOST_FRAMES, MOST_VALUES // (guides * scenario.pilot_samples)))
+    framer = _Framer(scenario)
+    stretch, stretch_end = np.zeros((guides, 0), np.complex64), -1
+    wanted = max(2, min(STRETCH_FRAMES, MOST_VALUES // (guides * period))) * period + scenario.pilot_samples
+    kept: list[tuple[float, Array]] = []
+    seen, step = 0, 1
+    for position, samples in blocks:
+        if stretch.shape[1] < wanted:
+            if position != stretch_end:  # start again, with zeros up to the place in the frame period
+                stretch = np.zeros((guides, position % period), np.complex64)
+            stretch, stretch_end = np.hstack([stretch, samples[:, :wanted]]), position + samples.shape[1]
+        for time_s, frame in framer.frames(position, samples):
+            if seen % step == 0 and frame.any() and np.all(np.abs(frame) < 1e30):
+                kept.append((time_s, frame.copy()))
+            seen += 1
+            if len(kept) > most:
+                kept, step = kept[::2], 2 * step
+    if stretch.shape[1] < scenario.pilot_samples:
+        raise BadInput(f"{origin}: no whole frame of {scenario.pilot_samples} samples")
+    frames = np.array([frame for _, frame in kept], np.complex64).reshape(-1, guides, scenario.pilot_samples)
+    return Capture(frames, np.array([time_s for time_s, _ in kept]), stretch[:, :wanted])
+
+
+class _Framer:
+    """Aligned frames are only cut out. Others must be solved to be found, for which direct paths suffice."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        if scenario.receiver.framing == "search":
+            self._framer = Synchroniser(Receiver(unchecked(scenario, {"receiver.echoes": False})), Counts())
+        self._queue, self._next_seq = SampleQueue(), 0
+
+    def frames(self, position: int, samples: Array) -> Iterator[tuple[float, Array]]:
+        scenario, radio, period = self._scenario, self._scenario.radio, self._scenario.frame_samples
+        if scenario.receiver.framing == "search":
+            self._framer.queue.push(position, samples, 0)
+            while outcome := self._framer.next():
+                if not isinstance(outcome.result, Rejected):
+                    yield outcome.seq * period / radio.sample_rate_hz, outcome.samples
+            return
+        self._queue.push(position, samples, 0)
+        seq = max(self._next_seq, -(-self._queue.run_at(position).first // period))
+        while seq * period + scenario.pilot_samples <= self._queue.end:
+            yield seq / radio.frame_rate_hz, self._queue.window(seq * period, scenario.pilot_samples).samples
+            seq += 1
+        self._next_seq = seq
+        self._queue.drop_before(seq * period)
+
+
+def live_blocks(inlet: Inlet, scenario: Scenario, wire_format: Format, seconds: float) -> Iterator[tuple[int, Array]]:
+    """A source's samples for so many seconds from its first, or until it starts anew."""
+    guides, end, last_seq = len(scenario.waveguides), 0, None
+    items = Deinterleaver(guides, tagged=wire_format == "gr-tags")
+    stop_s, trouble = time.monotonic() + PATIENCE_S, "nothing was sent"
+    while time.monotonic() < stop_s:
+        inlet.mend()
+        try:
+            if not (parts := inlet.receive()):
+                continue
+            if wire_format != "msgpack":
+                pieces = items.read(parts[-1])
+            elif message := read_iq(parts):
+                header, body = message
+                samples = read_samples(body, guides)
+                if scenario.receiver.framing == "aligned":
+                    gap = scenario.frame_samples - _frame_length(scenario, samples)
+                    pieces = [(header.seq * scenario.frame_samples, np.pad(samples, [(0, 0), (0, gap)]))]
+                else:
+                    missed = 0 if last_seq is None else header.seq - last_seq - 1
+                    pieces, last_seq = [(end + missed * samples.shape[1], samples)], header.seq
+            else:
+                continue
+        except Rejected as error:
+            trouble = str(error)
+            continue
+        for position, samples in pieces:
+            if position < end:
+                return
+            if end == 0:
+                stop_s = time.monotonic() + seconds
+            end = position + samples.shape[1]
+            yield position, samples
+    if end == 0:
+        raise BadInput(f"no samples from {inlet.endpoint} in {PATIENCE_S:g} s: {trouble}")
+
+
+def _frame_length(scenario: Scenario, samples: Array) -> int:
+    if (length := samples.shape[1]) not in (scenario.pilot_samples, scenario.frame_samples):
+        raise Rejected("shape", f"{length} samples, and the scenario's frames have {scenario.frame_samples}")
+    return int(length)

@@ -1,0 +1,65 @@
+"""A calibration in words: each value with its uncertainty, and what was left alone and why."""
+
+import numpy as np
+
+from rx_pipeline.commissioning.unknowns import DB_PER_NEPER, Unknowns
+from rx_pipeline.commissioning.walk import DETERMINED, Calibration
+from rx_pipeline.model import waveform
+
+LEAST_IMAGE_DEVIATION = 0.01
+
+
+def describe(unknowns: Unknowns, calibration: Calibration) -> list[str]:
+    scenario, used = unknowns.scenario, waveform.occupied(unknowns.scenario)
+    new = unknowns.corrected(calibration.corrections, calibration.images)
+    corrections, deviations, priors = (
+        values.reshape(unknowns.guides, -1)
+        for values in (calibration.corrections, calibration.deviation, unknowns.prior_sd)
+    )
+    lines, offset, index, response = [], unknowns.OFFSET, unknowns.INDEX, unknowns.RESPONSE
+    for number, guide in enumerate(new.waveguides):
+        made, deviation = corrections[number], deviations[number]
+        known = deviation < DETERMINED * priors[number]
+        level_db = DB_PER_NEPER * np.sqrt(np.mean(deviation[response] ** 2 @ unknowns.log_response.real[:, used] ** 2))
+        span_db = np.ptp(waveform.curve(scenario, guide.response_db)[used])
+        image, image_deviation = complex(*guide.iq_image), calibration.image_deviation[number]
+        rows = {
+            "delay_offset_s": (
+                f"{guide.delay_offset_s:.4g} ± {deviation[offset] / scenario.radio.sample_rate_hz:.1g}",
+                made[offset] != 0,
+                known[offset],
+            ),
+            "refractive_index": (
+                f"{guide.refractive_index:.5f} ± {deviation[index]:.1g}",
+                made[index] != 0,
+                known[index],
+            ),
+            "response": (
+                f"varies by {span_db:.2f} dB ± {level_db:.1g}",
+                made[response].any(),
+                np.median(known[response]) > 0,
+            ),
+            "iq_image": (
+                f"{image:.5f} ± {image_deviation:.1g}",
+                calibration.images[number] != 0,
+                image_deviation < LEAST_IMAGE_DEVIATION,
+            ),
+        }
+        lines.append(f"waveguide {number + 1}")
+        for key, (value, changed, determined) in rows.items():
+            if changed:
+                lines.append(f"  {key:18}{value:34}changed")
+            elif determined:
+                lines.append(f"  {key:18}{value:34}left alone: it fits")
+            else:
+                lines.append(f"  {key:18}{'':34}left alone: this walk does not determine it")
+    if scenario.fits_time_offset:
+        lines.append("The frames' start is unknown, so the offsets and their errors are relative to one waveguide's.")
+    elif not calibration.common_offset_sd < DETERMINED * priors[0, offset]:
+        lines.append("A delay common to all waveguides is left alone: from these antennas, the walk hardly shows it.")
+    before, after = calibration.before, calibration.after
+    return [
+        *lines,
+        f"delay residual: {100 * before.delay_residual_m:.1f} cm before, {100 * after.delay_residual_m:.1f} cm after",
+        f"leftover over the noise: {before.leftover_db:.1f} dB before, {after.leftover_db:.1f} dB after",
+    ]

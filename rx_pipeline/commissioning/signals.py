@@ -1,0 +1,68 @@
+"""What each waveguide shows before any position is sought: whether frames are there, when, and which way round."""
+
+import numpy as np
+
+from rx_pipeline.conditions import Finding, name_guides, sentence
+from rx_pipeline.framing.detector import Detector
+from rx_pipeline.model.geometry import Array
+from rx_pipeline.model.scenario import Scenario
+
+AS_GOOD = 0.8  # a start that explains this much of what the best does may be the same one, seen through echoes
+
+
+def check_signals(scenario: Scenario, stretch: Array) -> list[Finding]:
+    detector, period = Detector(scenario, apart=0), scenario.frame_samples
+    straight, mirrored = (
+        np.array([_folded(detector.shares(guide[None]), period) for guide in samples])
+        for samples in (stretch, stretch.conj())
+    )
+    peak = np.maximum(straight.max(axis=1), mirrored.max(axis=1))
+    heard = peak > detector.faintest_share(guides=1, frames=max(stretch.shape[1] // period - 1, 1))
+    if not heard.any():
+        text = "No waveguide carries the pilots: check that the users send, and the keys of [radio] and [pilots]."
+        return [Finding("no-signal", text, _numbers(~heard))]
+    swapped = heard & (AS_GOOD * mirrored.max(axis=1) > straight.max(axis=1))
+    cures = [
+        ("swapped-iq", swapped, "On {}, I and Q seem swapped: exchange them, or conjugate the samples."),
+        ("dead-waveguide", ~heard, "There is no signal on {}: check the cable and that channel of the radio."),
+    ]
+    findings = [
+        Finding(kind, text.format(name_guides(_numbers(at))), _numbers(at)) for kind, at, text in cures if at.any()
+    ]
+    return findings + _check_timing(scenario, np.where(swapped[:, None], mirrored, straight), heard)
+
+
+def _numbers(chosen: Array) -> list[int]:
+    return list((np.flatnonzero(chosen) + 1).tolist())
+
+
+def _folded(shares: Array, period: int) -> Array:
+    """The mean over frames, for each start within a period."""
+    starts = np.arange(len(shares)) % period
+    return np.asarray(np.bincount(starts, shares, period) / np.bincount(starts, minlength=period).clip(1))
+
+
+def _check_timing(scenario: Scenario, shares: Array, heard: Array) -> list[Finding]:
+    period, findings = scenario.frame_samples, []
+    fits = shares >= AS_GOOD * shares.max(axis=1, keepdims=True)
+    # The middle of a peak, since any start within the prefix's slack explains as much.
+    turns = np.exp(2j * np.pi * np.arange(period) / period)
+    tops = shares >= 0.97 * shares.max(axis=1, keepdims=True)
+    starts = np.rint(np.angle(tops @ turns) * period / (2 * np.pi)).astype(int)
+    aligned, reference = scenario.receiver.framing == "aligned", 0
+    if not (aligned and fits[heard, 0].any()):
+        reference = max(starts[heard], key=lambda start: fits[heard, start].sum())
+        if aligned:
+            text = (
+                f"The frames start about {reference % period} samples after where they are expected: start the "
+                'samples on a frame, or set framing = "search" in [receiver].'
+            )
+            findings.append(Finding("frame-timing", text, _numbers(heard)))
+    for guide in np.flatnonzero(heard & ~fits[:, reference]).tolist():
+        late = (starts[guide] - reference + period // 2) % period - period // 2
+        text = (
+            f"{name_guides([guide + 1])} is about {abs(late)} samples {'later' if late > 0 else 'earlier'} than the "
+            "others, which is too much to calibrate: start the radio's channels together, or shift its samples."
+        )
+        findings.append(Finding("delay-offset", sentence(text), [guide + 1]))
+    return findings
