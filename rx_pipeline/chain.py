@@ -103,6 +103,8 @@ class Chain:
         self.room.take_over(make_room())
         self._demod.levels.take_over(make_levels(setup.guides, self._demod.noise_dimensions // setup.guides))
         self._frame.noise_level[:] = 1
+        if self._free_clocks:
+            self._carriers.usual_precision[:] = self._carriers.turn[:] = 0
 
     def __init__(self, geometry: Geometry, demod: Demod, frame: Frame, threads: int | None, most_passes: int) -> None:
         scenario, setup, users = geometry.scenario, frame.setup, len(geometry.scenario.users)
@@ -137,7 +139,8 @@ class Chain:
         if self._has_image:
             self._balance_iq = bind(balance_iq, demod)
         if self._free_clocks:
-            self._estimate_carriers = bind(estimate_carriers, make_carriers(scenario), demod, frame)
+            self._carriers = make_carriers(scenario)
+            self._estimate_carriers = bind(estimate_carriers, self._carriers, demod, frame)
             turn = math.tau * waveform.frequency_range_hz(scenario) / scenario.radio.sample_rate_hz
             self._check_clocks = bind(flag_clocks, frame, frequency_range=turn)
         elif self._fits_time_offset:

@@ -2,6 +2,7 @@
 
 Whatever the channels are, the symbols' sample covariance C lies in the span of the turned pilots A.
 So the offsets minimise tr(P C), with P the projector orthogonal to A, by Gauss-Newton steps.
+An oscillator changes slowly, so each offset is averaged with the last frames' while it agrees with them.
 The demodulator then separates the users with the turned pilots.
 """
 
@@ -22,6 +23,7 @@ from rx_pipeline.stages.frame import Frame
 
 MOST_STEPS = 12
 TRIALS_PER_SYMBOL = 4  # of the scan for an offset beyond the reach of Gauss-Newton
+MEMORY, CHANGED = 32, 16.0  # frames; squared standard deviations
 SCAN_EVERY = 32  # frames, after a scan in vain
 COLOURED = 6.0  # standard deviations of the leftover's whiteness that start the scan
 
@@ -32,6 +34,8 @@ class Carriers(Struct):
     turn_range: float  # the prior's spread, in radians a symbol
     turn: Array  # (users,)
     turn_before: Array  # a trial
+    usual_turn: Array
+    usual_precision: Array
     covariance: Rows  # C, transposed as all matrices here are: `combine` then multiplies a vector by it
     turned: Rows  # A
     gram_inverse: Rows
@@ -59,6 +63,8 @@ def make_carriers(scenario: Scenario) -> Carriers:
         turn_range=math.tau * waveform.frequency_range_hz(scenario) * symbol_s,
         turn=np.zeros(users),
         turn_before=np.zeros(users),
+        usual_turn=np.zeros(users),
+        usual_precision=np.zeros(users),
         covariance=zero_rows(symbols, symbols),
         turned=zero_rows(users, symbols),
         gram_inverse=zero_rows(users, users),
@@ -89,7 +95,20 @@ def estimate_carriers(work: Carriers, demod: Demod, frame: Frame) -> None:
     if work.frames_to_scan <= 0 or leftover > 2 * work.last_leftover:
         leftover = _find_far_offsets(work, snapshots, leftover)
     work.last_leftover = leftover
+    _average(work, leftover / (snapshots * len(work.spare)))
     _hand_over(work, demod, frame)
+
+
+@inline
+def _average(work: Carriers, noise_var: float) -> None:
+    for user in range(len(work.turn)):
+        precision = 2 / (noise_var * at(work.inverse_hessian[user], user).real)
+        change, known = work.turn[user] - work.usual_turn[user], work.usual_precision[user] * (1 - 1 / MEMORY)
+        if not change**2 * precision * known < CHANGED * (precision + known):
+            known = 0.0
+        work.usual_precision[user] = known + precision
+        work.usual_turn[user] = work.turn[user] = work.turn[user] - change * known / (known + precision)
+    _project(work)
 
 
 @kernel
@@ -141,7 +160,7 @@ def _descend(work: Carriers, snapshots: int) -> float:
     return leftover
 
 
-@inline
+@kernel
 def _project(work: Carriers) -> float:
     users, symbols, whole = len(work.turn), len(work.covariance), 0.0
     for user in range(users):

@@ -24,7 +24,7 @@ from rx_pipeline.stages.setup import POSE_SIZE, TIME, Setup, X, Y, Z, copy_pose
 DIRECT, BLUR, NEAR, MIDDLE, FAR, FLOOR, REVERBERATION, SHARES = range(8)
 BLUR_M = 0.7
 # A tail's extra path lengths have a gamma distribution of this order and mean. Between them they fit a room's decay.
-TAILS = (2, 4.0), (3, 10.0), (2, 24.0)
+TAILS = (2, 4.0), (4, 10.0), (3, 22.0)
 LATE_M = 10.0  # the later tails' paths are this much longer, so they fade less with distance
 STRAIGHT, BY_FLOOR = range(2)  # the number of bounces
 EARLY, LATE = range(2)  # what follows the direct path closely, and the tails from `MIDDLE` on

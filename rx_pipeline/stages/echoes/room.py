@@ -24,7 +24,7 @@ from rx_pipeline.stages.echoes.likelihood import (
 )
 from rx_pipeline.stages.frame import Frame
 
-USUAL = 0.6, 0.01, 0.1, 0.15, 0.05, 0.05, 0.01  # a hall's shares, to start from
+USUAL = 0.6, 0.005, 0.08, 0.2, 0.05, 0.04, 0.005  # a hall's shares, to start from
 PRIOR_DIMENSIONS = 1.0  # the weight of the guess that a share is as large, against the later echoes', as it is there
 MEMORY = 256  # looks
 YOUNG = 64  # looks; until then every user is looked at, several times
