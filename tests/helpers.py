@@ -1,9 +1,11 @@
 """Scenarios, frames and stages' inputs for the tests."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from rx_pipeline.commissioning.capture import capture
 from rx_pipeline.jit.lanes import to_rows
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
@@ -16,6 +18,8 @@ DATA = Path(__file__).with_name("data")
 ANYWHERE = {"user.position_m": None}
 SEARCH = {"receiver.framing": "search"}
 ROOM = {"simulation.room": {"x_m": [-14, 13], "y_m": [-12, 15], "z_m": [0, 8], "reflection": 0.3}}
+IN_A_ROOM = ROOM | {"area.user_height_m": 1, "receiver.echoes": True}
+WALK = {"radio.frame_rate_hz": 25}  # with `base="demo"`: people cross the hall in a few hundred frames
 
 
 def scenario_with(*changes, base="scheme2"):
@@ -72,3 +76,38 @@ def gap_db(trials):
 
 def coverage(trials):
     return np.mean(trials.deviations[trials.sending & (trials.status != "absent")] <= 5.991)
+
+
+def as_capture(scenario, frames):
+    """What `check` would take from a recording of the simulator's."""
+    return capture([(0, np.hstack(simulate(scenario, frames).samples))], scenario, "simulated")
+
+
+class Outcomes(NamedTuple):
+    """Each (frames, users)."""
+
+    error_m: np.ndarray
+    deviations: np.ndarray  # squared
+    ok: np.ndarray
+
+    @property
+    def wild(self):
+        return np.mean(self.ok & (self.deviations > 25))
+
+    @property
+    def coverage(self):
+        return np.mean(self.deviations < 5.991)
+
+
+def squared_errors(error_m, cov_m2):
+    (east, north), (xx, xy, yy) = np.moveaxis(error_m, -1, 0), np.moveaxis(cov_m2, -1, 0)
+    return (yy * east**2 - 2 * xy * east * north + xx * north**2) / (xx * yy - xy**2)
+
+
+def solve_all(receiver, batch, skip=0):
+    """Scores the fixes from frame `skip` on."""
+    estimates = [receiver.process(samples) for samples in batch.samples][skip:]
+    error_m = np.array([estimate.position_m for estimate in estimates]) - batch.position_m[skip:]
+    ok = np.array([[fix.status == "ok" for fix in estimate.users] for estimate in estimates])
+    deviations = squared_errors(error_m, np.array([estimate.cov_m2 for estimate in estimates]))
+    return Outcomes(np.linalg.norm(error_m, axis=2), deviations, ok)

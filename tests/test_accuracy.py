@@ -5,8 +5,21 @@ import pytest
 
 from rx_pipeline import BadInput
 from rx_pipeline.model import waveform
-from sim_source.studies.trials import run_trials, score
-from tests.helpers import ANYWHERE, ROOM, SEARCH, coverage, gap_db, scenario_with, users
+from rx_pipeline.receiver import Receiver
+from sim_source.studies.trials import Trials, run_trials, score
+from tests.helpers import (
+    ANYWHERE,
+    IN_A_ROOM,
+    ROOM,
+    SEARCH,
+    WALK,
+    coverage,
+    gap_db,
+    scenario_with,
+    simulate,
+    solve_all,
+    users,
+)
 
 FREE = {"receiver.clock": "free"}
 CASES = {
@@ -20,6 +33,13 @@ CASES = {
     "silent and shadowed": {"simulation.silent_users": 1, "simulation.shadowed_antennas": 1},
     "lossy guides": {"waveguide.loss_per_m": 0.1},
     "omp": {"receiver.delays": "omp"},
+    "a described radio": {
+        "waveguide.1.response_db": [-4, 0, 1, -3],
+        "waveguide.2.response_deg": [20, -10, 0, 30],
+        "waveguide.iq_image": [0.05, -0.1],
+    },
+    "a weak channel": {"waveguide.2.fault.gain_db": -29},
+    "a loud channel, free clocks": FREE | {"waveguide.1.fault.gain_db": 40},
     "dc": {"simulation.dc_dbm": -60},
     "16 bits and nulls": {"simulation.full_scale_dbm": -40, "radio.null_subcarriers": [-16, 0, 5, 15]},
     "free clocks": FREE | users(time_offset_s=[1e-8, -1e-8, 5e-9, 0], frequency_offset_hz=[28e3, -28e3, 5e4, 0]),
@@ -105,3 +125,50 @@ def test_unmodelled_echoes_are_degraded_not_confidently_wrong():
     trials = run_trials(scenario_with(ANYWHERE, ROOM, {"area.user_height_m": 1}), 60)
     assert np.all(trials.status == "degraded")
     assert coverage(trials) > 0.9
+
+
+@pytest.mark.parametrize(
+    "prior", [{"area.user_height_sd_m": 0.3}, {"waveguide.survey_sd_m": 0.03}], ids=["height", "survey"]
+)
+@pytest.mark.parametrize("settings", [{}, FREE, {"pilots.sequence": "dft"}], ids=["joint", "free", "each alone"])
+def test_uncertain_heights_and_surveys_enter_the_ellipse_and_the_bound(prior, settings):
+    """Each seed builds the site anew, with other heights or other errors."""
+    scenarios = [scenario_with(ANYWHERE, prior, settings, {"simulation.seed": seed}) for seed in range(40)]
+    trials = Trials(
+        *(np.concatenate(part, axis=-2) for part in zip(*(run_trials(s, 5) for s in scenarios), strict=True))
+    )
+    assert 0.91 < coverage(trials) < 0.98
+    assert -0.6 < gap_db(trials) < 1.2  # the bound lets users share what they learn of the antennas
+    assert np.median(trials.bound_m) > 1.2 * np.median(run_trials(scenario_with(ANYWHERE, settings), 50).bound_m)
+
+
+def test_a_noisy_waveguide_counts_for_less():
+    noisy, quiet = (run_trials(scenario_with(ANYWHERE, {"waveguide.2.fault.noise_db": db}), 200) for db in (15, 0))
+    assert 0.92 < coverage(noisy) < 0.98
+    assert np.median(noisy.error_m) < 3.5 * np.median(quiet.error_m)  # equal weights would cost over four times
+
+
+def test_users_who_may_have_taken_each_others_paths_are_ambiguous():
+    trials = run_trials(scenario_with(ANYWHERE, {"pilots.symbols": 4, "simulation.tx_power_dbm": -3}), 1000)
+    assert np.mean((trials.status == "ok") & (trials.deviations > 25)) <= 0.002
+    assert np.mean(trials.status == "ok") >= 0.8
+
+
+@pytest.mark.parametrize("power_dbm", [-5, 45])
+@pytest.mark.parametrize("rate_hz", [50e6, 100e6])
+def test_the_echo_model_holds_without_a_room(power_dbm, rate_hz):
+    open_air = WALK | FREE | {"simulation.tx_power_dbm": power_dbm + 10, "radio.sample_rate_hz": rate_hz}
+    batch = simulate(scenario_with(open_air, base="demo"), 150)
+    plain, modelled = (
+        solve_all(Receiver(scenario_with(open_air, {"receiver.echoes": on}, base="demo")), batch, skip=50)
+        for on in (False, True)
+    )
+    assert np.median(modelled.error_m) < 1.5 * np.median(plain.error_m)
+    assert (modelled.wild < 0.005, modelled.coverage > 0.9) == (True, True)
+
+
+def test_echoes_beyond_the_prefix_are_not_taken_for_a_far_carrier_offset():
+    scenario = scenario_with(WALK, IN_A_ROOM, FREE, {"simulation.room.reflection": 0.45}, base="demo")
+    receiver = Receiver(scenario)
+    fixes = [fix for samples in simulate(scenario, 150).samples for fix in receiver.process(samples).users]
+    assert max(abs(fix.frequency_offset_hz) for fix in fixes) < 20e3

@@ -11,7 +11,7 @@ import numpy as np
 
 from rx_pipeline.commissioning import walk
 from rx_pipeline.commissioning.capture import Capture
-from rx_pipeline.commissioning.explanations import explain, gross_findings
+from rx_pipeline.commissioning.explanations import check_clocks, check_order, explain
 from rx_pipeline.commissioning.measurements import Measurements, measure
 from rx_pipeline.commissioning.probe import Probe
 from rx_pipeline.commissioning.signals import check_signals
@@ -44,9 +44,11 @@ def find_faults(unknowns: Unknowns, capture: Capture, advance: Callable[[int], N
         return Diagnosis([*findings, Finding("frame-timing", text, [])], None)
     advance(1)
     explanation = explain(unknowns, capture)
-    if gross := gross_findings(explanation):
+    if gross := check_order(explanation):
         return Diagnosis(findings + gross, None)
-    return Diagnosis(findings, walk.calibrate(unknowns, capture, explanation.corrections, advance))
+    calibration = walk.calibrate(unknowns, capture, explanation.corrections, advance)
+    gross = check_clocks(unknowns.scenario, unknowns.corrected(calibration.corrections, calibration.images), capture)
+    return Diagnosis(findings + gross, None if gross else calibration)
 
 
 def diagnose(

@@ -19,6 +19,7 @@ from rx_pipeline.model.geometry import Array
 from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS
 from rx_pipeline.stages.watch.evidence import LASTING_IN_ECHOES, LASTING_IN_THE_OPEN, NEW_PLACE_M
 from rx_pipeline.stages.watch.findings import HARMLESS
+from rx_pipeline.stages.watch.look import TOLERATED_M
 
 ROOMY = 0.02  # the echoes' share of the power from which errors last, as they do in a room
 
@@ -68,6 +69,7 @@ def gather(probe: Probe, unknowns: Unknowns, capture: Capture) -> Equations:
             leftovers.append(look.leftover)
     # No survey is exact, and echoes lean a little one way, so each delay has a small error that no walk averages out.
     floor_var = HARMLESS**2 * (looks + 1e-9) / information.diagonal()[:antennas].clip(1e-9) + survey_var
+    floor_var += (TOLERATED_M * geometry.samples_per_m / 4) ** 2
     score, information = _eliminate(score, information, np.eye(size, antennas), 1 / floor_var)
     by_response = np.eye(unknowns.guides * unknowns.each).reshape(unknowns.guides, unknowns.each, -1)[
         :, unknowns.RESPONSE

@@ -11,18 +11,17 @@ from rx_pipeline.commissioning.unknowns import Unknowns
 from rx_pipeline.conditions import Finding, name_guides, sentence
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.loading import unchecked
+from rx_pipeline.model.scenario import Scenario
 
 TRIED_FRAMES = 16
 SHIFTS = 0.5, 1, 1.5, 2, 3, 4, 5, 6  # samples, either way
 LEAST_GAIN = 1.0  # of log likelihood, for each user and frame
-SIMPLER = 1.5  # what free clocks must gain over the others, as they can imitate a delay
 MOST_PERMUTED = 4  # waveguides; of more, only pairs are exchanged
 
 
 class Explanation(NamedTuple):
     order: tuple[int, ...]  # which channel each waveguide is on
     corrections: Array
-    free_clocks: bool = False
 
 
 def explain(unknowns: Unknowns, capture: Capture) -> Explanation:
@@ -35,12 +34,10 @@ def explain(unknowns: Unknowns, capture: Capture) -> Explanation:
         pass
     misfits = any(finding.kind == "site-mismatch" for finding in probe.findings())
     rivals = [best._replace(order=order) for order in _orders(guides)]
-    if scenario.receiver.clock == "shared" and scenario.pilots.symbols > len(scenario.users):
-        rivals.append(best._replace(free_clocks=True))
     for _ in range(guides):
         rivals += _shifted(unknowns, best) if misfits else []
         tried = [(rival, _costs(unknowns, capture, rival)) for rival in rivals]
-        gains = [_sure_gain(costs - theirs) - (SIMPLER if rival.free_clocks else 0) for rival, theirs in tried]
+        gains = [_sure_gain(costs - theirs) for _, theirs in tried]
         if max(gains, default=0) < LEAST_GAIN:
             break
         (best, costs), rivals = tried[int(np.argmax(gains))], []
@@ -70,16 +67,25 @@ def _shifted(unknowns: Unknowns, base: Explanation) -> list[Explanation]:
 
 def _costs(unknowns: Unknowns, capture: Capture, explanation: Explanation) -> Array:
     scenario = unknowns.corrected(explanation.corrections, np.zeros(unknowns.guides))
-    probe = Probe(with_any_room(unchecked(scenario, {"receiver.clock": "free"} if explanation.free_clocks else {})))
-    rewired = capture._replace(frames=capture.frames[:, explanation.order])
-    return np.array([probe.cost() for _ in probe.run(rewired, TRIED_FRAMES)])
+    return _costs_of(scenario, capture._replace(frames=capture.frames[:, explanation.order]))
 
 
-def gross_findings(explanation: Explanation) -> list[Finding]:
-    """Those that no calibration can cure."""
-    if explanation.free_clocks:
-        text = "The users' clocks differ from the receiver's: set clock = \"free\" in [receiver]."
-        return [Finding("clock", text, [])]
+def _costs_of(scenario: Scenario, capture: Capture) -> Array:
+    probe = Probe(with_any_room(scenario))
+    return np.array([probe.cost() for _ in probe.run(capture, TRIED_FRAMES)])
+
+
+def check_clocks(scenario: Scenario, calibrated: Scenario, capture: Capture) -> list[Finding]:
+    """Free clocks can imitate part of a site's fault, so they must do better than its calibration."""
+    if scenario.receiver.clock == "free" or scenario.pilots.symbols <= len(scenario.users):
+        return []
+    free = unchecked(scenario, {"receiver.clock": "free"})
+    if _sure_gain(_costs_of(calibrated, capture) - _costs_of(free, capture)) < LEAST_GAIN:
+        return []
+    return [Finding("clock", "The users' clocks differ from the receiver's: set clock = \"free\" in [receiver].", [])]
+
+
+def check_order(explanation: Explanation) -> list[Finding]:
     moved = {guide + 1: channel + 1 for guide, channel in enumerate(explanation.order) if guide != channel}
     if not moved:
         return []

@@ -105,4 +105,4 @@ class Probe(Receiver):
     def scatter(self) -> float:
         """How much more the last frames' delays scatter than they should."""
         evidence = self._chain.watcher.evidence
-        return float(evidence.scatter.sum() / max(evidence.weight.sum(), 1e-9))
+        return float(evidence.excess_scatter.sum() / max(evidence.weight.sum(), 1e-9))

@@ -165,3 +165,64 @@ def test_a_closed_pipe_does_not_cost_the_channels(tmp_path):
 def test_a_malformed_address_gets_one_line(address):
     done = finish("rx-pipeline", "view", free_endpoint(), "--listen", address)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+SITE = """# Hall B
+[Radio]
+carrier_hz = 28e9  # licence 17
+sample_rate_hz = 100e6
+subcarriers = 32
+cyclic_prefix = 16
+frame_rate_hz = 10
+[pilots]
+symbols = 8
+[area]
+x_m = [-8, 8]
+y_m = [-8, 8]
+[[waveguide]]  # west
+sink_m = [-10, -10, 3]
+antennas_m = [[-10, -5, 3], [-10, 0, 3], [-10, 5, 3]]
+Delay_Offset_S = 1e-9  # the long cable
+fault = { delay_s = 2e-9 }
+[[waveguide]]
+sink_m = [-10, 10, 3]
+antennas_m = [[-5, 10, 3], [0, 10, 3], [5, 10, 3]]
+[[user]]
+id = "a\\u001b[2J"
+waypoints_m = [[-6, -6], [6, -6], [6, 6], [-6, 6]]
+speed_m_s = 5
+"""
+
+
+def test_check_calibrate_and_check_again(tmp_path):
+    (site := tmp_path / "hall.toml").write_text(SITE)
+    finish("sim-source", "record", walk := tmp_path / "walk", "--scenario", site, "--frames", 96)
+    done = finish("rx-pipeline", "check", walk, "--scenario", site, "--json", "--plot", tmp_path / "profiles.png")
+    (finding,) = json.loads(done.stdout)["findings"]
+    assert (done.returncode, finding["kind"], finding["waveguides"]) == (1, "delay-offset", [1])
+    assert (tmp_path / "profiles.png").read_bytes().startswith(b"\x89PNG")
+    assert "site-mismatch" in finish("rx-pipeline", "replay", walk, "--scenario", site).stderr
+
+    done = finish("rx-pipeline", "calibrate", walk, "--scenario", site, "--out", new := tmp_path / "new.toml")
+    assert "before" in done.stdout
+    assert [line for line in SITE.splitlines() if line not in new.read_text()] == [
+        "Delay_Offset_S = 1e-9  # the long cable"
+    ]
+    assert "# the long cable" in new.read_text()
+    scenario = load_scenario(new)
+    assert (scenario.name, scenario.waveguides[0].delay_offset_s) == ("hall", pytest.approx(3e-9, abs=5e-11))
+    done = finish("rx-pipeline", "check", walk, "--scenario", new)
+    assert (done.returncode, "Nothing is wrong" in done.stdout, "SNR" in done.stdout) == (0, True, True)
+    assert "\x1b" not in done.stdout
+
+
+def test_check_and_calibrate_refuse_what_they_cannot_use(tmp_path):
+    recording = record(tmp_path, scenario_with({"waveguide.1.fault.swapped_iq": True}), 20)
+    (out := tmp_path / "out.toml").write_text("precious")
+    for words, cause in (
+        (["calibrate", *recording, "--out", out], "I and Q seem swapped"),
+        (["calibrate", *recording], "give --out"),
+        (["check", "--scenario", "demo"], "a recording or --source"),
+    ):
+        done = finish("rx-pipeline", *words)
+        assert (done.returncode, cause in done.stderr, out.read_text()) == (2, True, "precious")

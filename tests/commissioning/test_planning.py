@@ -23,3 +23,11 @@ def test_plan_follows_power_and_pays_for_a_free_clock():
     plain = plan_site(scenario_with()).bound_m
     np.testing.assert_allclose(plan_site(scenario_with({"simulation.tx_power_dbm": 28})).bound_m, plain / 10, rtol=1e-6)
     assert np.median(plan_site(scenario_with({"receiver.clock": "free"})).bound_m / plain) > 1.2
+
+
+def test_plan_pays_for_uncertain_heights_and_antennas():
+    priors = {}, {"area.user_height_sd_m": 0.3}, {"waveguide.survey_sd_m": 0.03}
+    exact, heights, survey = (plan_site(scenario_with(prior)).bound_m for prior in priors)
+    assert np.all(heights >= exact)
+    assert np.median(heights) > 1.3 * np.median(exact)
+    assert 0.02 < np.median(survey) < 0.035  # six delays of 3 cm each fix two axes to about 3 · √(4 / 6) cm

@@ -153,3 +153,14 @@ def test_a_short_prefix_and_a_start_just_missed_do_not_stall_the_search(start):
     narrow = {"radio.sample_rate_hz": 2e7, "radio.cyclic_prefix": 4, "simulation.tx_power_dbm": 40}
     scenario = scenario_with(SEARCH, narrow, {"simulation.start_sample": start, "user.time_offset_s": 1.5e-8})
     assert len(run(scenario, stream_of(scenario, 6)[0])[0]) >= 6
+
+
+@pytest.mark.parametrize(
+    "impairment", [{"waveguide.fault.iq_image": [0.04, 0.04]}, {"simulation.phase_noise_dbc_hz": -80}]
+)
+def test_a_steady_impairment_is_not_lost_samples_and_a_loss_still_is(impairment):
+    scenario = scenario_with(ANYWHERE, SEARCH, impairment, {"receiver.clock": "free"})
+    stream, _ = stream_of(scenario, 300)
+    assert sum(seq >= 100 for seq in run(scenario, stream)[0]) >= 197
+    cut = 250 * scenario.frame_samples + 150
+    assert 250 not in run(scenario, np.delete(stream, slice(cut, cut + 100), axis=1))[0]

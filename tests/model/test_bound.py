@@ -42,3 +42,23 @@ def test_all_bounds_match_finite_differences(settings):
     np.testing.assert_allclose(bounds.position_m2, cov.diagonal()[:4].reshape(2, 2).sum(1), rtol=1e-5)
     np.testing.assert_allclose(bounds.gain, cov.diagonal()[4:28].reshape(2, 12).sum(1) / 6, rtol=1e-5)
     np.testing.assert_allclose(bounds.channel, channel_var.reshape(2, -1).mean(1), rtol=1e-5)
+
+
+def test_priors_on_heights_and_antennas_match_finite_differences():
+    scenario = scenario_with(
+        users(position_m=[[3, 1], [-2, 4]]), {"area.user_height_sd_m": 0.3, "waveguide.survey_sd_m": 0.03}
+    )
+    geometry, position_m = Geometry(scenario), np.array([[3.0, 1], [-2, 4]])
+    gain, surveyed_m = geometry.paths(position_m).gain * 3e5, geometry.antenna_m.copy()
+    expected_m2 = cramer_rao(geometry, position_m, gain, 2.0).position_m2
+
+    def samples(theta):
+        geometry.antenna_m = surveyed_m + theta[6:24].reshape(6, 3)
+        paths = Paths(geometry.paths_from(theta[:6].reshape(2, 3)).delay_s, theta[24:].view(complex).reshape(2, 6))
+        return np.einsum("kp,kml->pml", waveform.pilot_matrix(scenario), waveform.channel(geometry, paths)).ravel()
+
+    theta = np.concatenate([geometry.with_height(position_m).ravel(), np.zeros(18), gain.ravel().view(float)])
+    slope = np.array([samples(theta + step) - samples(theta - step) for step in 1e-6 * np.eye(48)]) / 2e-6
+    prior = np.concatenate([[0, 0, 0.3**-2] * 2, [0.03**-2] * 18, np.zeros(24)])
+    cov = np.linalg.inv((slope.conj() @ slope.T).real + np.diag(prior))
+    np.testing.assert_allclose(expected_m2, cov.diagonal()[:6].reshape(2, 3)[:, :2].sum(axis=1), rtol=1e-5)

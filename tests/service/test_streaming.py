@@ -14,7 +14,7 @@ import zmq
 from rx_pipeline import subscribe
 from rx_pipeline.bench.rig import free_endpoint, write_scenario
 from tests.helpers import SEARCH, scenario_with, simulate
-from tests.running import command, finish, heard, until
+from tests.running import command, fetch, finish, heard, until
 
 
 def spots(body):
@@ -139,3 +139,16 @@ def test_subscribers_of_two_sites(lab, tmp_path):
 def test_a_silent_receiver_times_out():
     with pytest.raises(TimeoutError):
         next(subscribe(free_endpoint(), timeout_s=0.1))
+
+
+def test_a_finding_reaches_stats_the_log_the_metrics_and_a_live_check(lab, tmp_path):
+    path = write_scenario(scenario_with({"waveguide.2.fault.dead": True}), tmp_path / "s.toml")
+    lab.simulator("--rate", 200, scenario=path)
+    receiver = lab.receiver("--metrics", address := free_endpoint().removeprefix("tcp://"), scenario=path)
+    stats = heard(lab.listener(b"stats"), lambda body: body["findings"])
+    assert [(finding["kind"], finding["waveguides"]) for finding in stats["findings"]] == [("dead-waveguide", [2])]
+    assert receiver.log().count("Waveguide 2 carries no usable signal") == 1
+    assert 'rx_finding{kind="dead-waveguide",site="scheme2"} 1.0' in fetch(f"http://{address}/metrics")[1]
+    receiver.kill()
+    done = finish("rx-pipeline", "check", "--source", lab.source, "--scenario", path, "--seconds", 0.2)
+    assert (done.returncode, done.stdout.startswith("1. There is no signal on waveguide 2")) == (1, True)

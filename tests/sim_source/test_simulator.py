@@ -100,3 +100,34 @@ def test_walkers_loop_through_their_waypoints_at_their_speed():
 def test_paths_that_would_fill_the_memory_are_refused(absurd):
     with pytest.raises(BadInput, match=r"user\[1\]: .* too long to simulate"):
         Simulator(scenario_with(absurd))
+
+
+def test_each_fault_does_what_it_says():
+    def samples(*changes):
+        return simulate(scenario_with(CLEAN, *changes), 1).samples[0]
+
+    good, fault = samples(), "waveguide.2.fault."
+    expected = {
+        "gain_db": (-20, good[1] / 10),
+        "dead": (True, 0 * good[1]),
+        "swapped_iq": (True, good[1].imag + 1j * good[1].real),
+        "iq_image": ([0.1, 0.2], good[1] + (0.1 + 0.2j) * good[1].conj()),
+        "delay_s": (3e-9, samples({"waveguide.2.delay_offset_s": 3e-9})[1]),
+        "index_error": (0.05, samples({"waveguide.2.refractive_index": 1.47})[1]),
+        "response_deg": ([90, 90], 1j * good[1]),
+    }
+    for key, (value, second) in expected.items():
+        np.testing.assert_allclose(samples({fault + key: value}), [good[0], second], atol=1e-8, err_msg=key)
+    np.testing.assert_array_equal(samples({"simulation.cable_order": [2, 1]}), good[::-1])
+    spectra = [np.fft.fft(each[1, 16:48]) for each in (good, samples({fault + "lowpass_hz": 4e7}))]
+    np.testing.assert_allclose(np.abs(spectra[1] / spectra[0]) ** -2, 1 + (np.fft.fftfreq(32) / 0.4) ** 6, rtol=1e-3)
+
+
+def test_phase_noise_has_its_level_and_is_common_to_the_waveguides():
+    good, noisy = (
+        np.hstack(simulate(scenario_with(CLEAN, changes), 400).samples)
+        for changes in ({}, {"simulation.phase_noise_dbc_hz": -80})
+    )
+    phase = np.angle(noisy * good.conj())[:, np.abs(good).min(axis=0) > 1e-5]
+    np.testing.assert_allclose(phase[0], phase[1], atol=1e-4)
+    assert phase.var() == pytest.approx(1e-8 * np.pi * 200e3, rel=0.15)  # the integral of a Lorentzian

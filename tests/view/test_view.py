@@ -73,6 +73,10 @@ def test_the_page_shows_users_as_text_notices_a_stop_and_reconnects(lab, tmp_pat
         expect(page.locator("#state")).to_contain_text("no connection")
         start_view(lab, address)
         expect(page.locator("#state")).to_have_text("live")
+        expect(page.locator("#findings")).to_be_hidden()
         source.kill()
         expect(page.locator("#state")).to_contain_text("the source is silent")
+        dead = scenario_with({"user": people, "waveguide.1.fault.dead": True})
+        lab.simulator(scenario=write_scenario(dead, tmp_path / "dead.toml"))
+        expect(page.locator("#findings")).to_contain_text("Waveguide 1 carries no usable signal")
     assert problems == []

@@ -100,7 +100,7 @@ def locate_in_echoes(work: Echoes, frame: Frame, first_user: int, end_user: int)
         modes.frames_to_search[user] -= 1
         if not (_follow(work, frame, user) and _conclude(work, frame, user)):
             modes.patience[user] = modes.frames_to_search[user] = 0
-        if modes.frames_to_search[user] <= 0:
+        if modes.frames_to_search[user] <= 0 or work.room.looks < YOUNG:
             _search(work, frame, user)
             _conclude(work, frame, user)
             if _apart(modes.haunt[user], modes.pose[user, BEST], modes.cov[user, BEST]) > JUMP:

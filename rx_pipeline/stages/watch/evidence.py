@@ -16,7 +16,7 @@ from rx_pipeline.numerics.small import scale_values
 from rx_pipeline.stages.demod.demodulator import Demod, symbol_start
 from rx_pipeline.stages.frame import Frame
 from rx_pipeline.stages.setup import POSE_SIZE, Setup, X, Y, copy_pose
-from rx_pipeline.stages.watch.look import Look, eliminate_pose
+from rx_pipeline.stages.watch.look import Look, eliminate_pose, tolerated_var
 
 MEMORY_S = 2.0
 LEAST_MEMORY, MOST_MEMORY = 64, 2048  # frames
@@ -33,6 +33,7 @@ class Evidence(Struct):
     place: Array  # (users, POSE_SIZE): the latest
     smoothed: Array  # the same: fixes jump about more than users do
     scatter: Array  # (users,)
+    excess_scatter: Array  # with the tolerated errors allowed for, as the leftover has them
     leftover: Array
     score: Array  # (antennas,)
     information: Array  # (antennas, antennas)
@@ -48,7 +49,7 @@ class Evidence(Struct):
 
 
 def make_evidence(setup: Setup, users: int, *, in_echoes: bool) -> Evidence:
-    weight, looks, places, scatter, leftover = np.zeros((5, users))
+    weight, looks, places, scatter, excess_scatter, leftover = np.zeros((6, users))
     snr, image_energy, noise_energy = np.zeros((3, setup.guides))
     return Evidence(
         weight=weight,
@@ -57,6 +58,7 @@ def make_evidence(setup: Setup, users: int, *, in_echoes: bool) -> Evidence:
         place=np.zeros((users, POSE_SIZE)),
         smoothed=np.zeros((users, POSE_SIZE)),
         scatter=scatter,
+        excess_scatter=excess_scatter,
         leftover=leftover,
         score=np.zeros(setup.antennas),
         information=np.zeros((setup.antennas, setup.antennas)),
@@ -81,19 +83,21 @@ def add_look(evidence: Evidence, look: Look, frame: Frame, user: int) -> None:
     setup, surveyed, leftover = frame.setup, 0.0, 0.0
     for antenna in range(setup.antennas):  # the survey's errors, over the noise's
         surveyed += look.information[antenna, antenna] * setup.survey_var[antenna] / setup.antennas
-    scatter = eliminate_pose(look, frame, user)
+    scatter, excess_scatter = eliminate_pose(look, frame, user)
     if not abs(scatter) < np.inf:
         return
     lasting = surveyed + (LASTING_IN_ECHOES if evidence.in_echoes else LASTING_IN_THE_OPEN)
     weight = 1 / (1 + lasting * _count_repeats(evidence, frame, user))
     for guide in range(setup.guides):
-        leftover += min(look.leftover[guide], MOST_LEFTOVER) / setup.guides
+        tolerated = max(look.snr[guide], 0.0) * setup.mean_square_slope * tolerated_var(setup)
+        leftover += min(look.leftover[guide] / (1 + tolerated), MOST_LEFTOVER) / setup.guides
         evidence.snr[guide] += weight * look.snr[guide]
         for b in range(look.ripple.shape[1]):
             evidence.ripple[guide, b] += look.ripple[guide, b] * weight
             evidence.ripple_var[guide, b] += conj(look.ripple[guide, b]) * look.ripple[guide, b] * weight
     evidence.weight[user] += weight
-    evidence.scatter[user] += weight * min(scatter, MOST_SCATTER)
+    evidence.scatter[user] += weight * min(scatter, MOST_SCATTER * max(scatter / (excess_scatter + 1e-30), 1.0))
+    evidence.excess_scatter[user] += weight * min(excess_scatter, MOST_SCATTER)
     evidence.leftover[user] += weight * leftover
     robust = weight / (1 + surveyed) / max(1.0, scatter / 3)
     for antenna in range(setup.antennas):
@@ -141,7 +145,14 @@ def add_image(evidence: Evidence, demod: Demod, guide: int) -> None:
 @kernel
 def forget(evidence: Evidence) -> None:
     kept, evidence.unforgotten = math.exp(-evidence.unforgotten), 0.0
-    for sums in evidence.weight, evidence.looks, evidence.places, evidence.scatter, evidence.leftover:
+    for sums in (
+        evidence.weight,
+        evidence.looks,
+        evidence.places,
+        evidence.scatter,
+        evidence.excess_scatter,
+        evidence.leftover,
+    ):
         scale_values(sums, kept)
     for sums in (
         evidence.score,

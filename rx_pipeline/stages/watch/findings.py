@@ -18,6 +18,7 @@ from rx_pipeline.stages.locate.sensitivity import Sensitivity, allow_for_errors,
 from rx_pipeline.stages.locate.verdict import widen
 from rx_pipeline.stages.setup import Setup, X, Y, antenna_count, area_var_m2
 from rx_pipeline.stages.watch.evidence import Evidence
+from rx_pipeline.stages.watch.look import tolerated_var
 
 DEAD, MISMATCH, RESPONSE, UNMODELLED, IMAGE, KINDS = range(6)
 LEAST_WEIGHT = 3.0  # of looks
@@ -41,6 +42,7 @@ class Findings(Struct):
     root: Array
     prior_var: Array  # (antennas,)
     sensitivity: Sensitivity
+    leans: bool = variable(start=False)  # whether the delay errors show, be they ever so small
     misfits: bool = variable(start=False)  # whether the site as a whole does not fit
     gross: bool = variable(start=False)  # and so badly that no error can be stated
     too_few: bool = variable(start=False)  # whether the antennas that are heard cannot fix a pose
@@ -71,15 +73,22 @@ def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> No
     if weight < LEAST_WEIGHT:
         return
     _find_dead(findings, evidence, setup, weight)
-    bias = _weigh_delay_errors(findings, evidence, setup, weight) / (findings.bias_limit * strictness)
-    scatter, leftover = total_of(evidence.scatter) / weight, total_of(evidence.leftover) / weight
+    shown = _weigh_delay_errors(findings, evidence, setup, weight, tolerated=0.0)
+    findings.leans = shown > findings.bias_limit * (1.0 if evidence.in_echoes else 0.5)
+    bias = _weigh_delay_errors(findings, evidence, setup, weight, tolerated_var(setup)) / (
+        findings.bias_limit * strictness
+    )
+    scatter, leftover = total_of(evidence.excess_scatter) / weight, total_of(evidence.leftover) / weight
     scattered = (scatter - 1) / ((1 + 6 / math.sqrt(weight) + 10 / weight) * strictness) > 1
     # A room's learnt echoes take up much of a fault, but not of both signs at once.
     both = bias > 0.25 and (scatter - 1) / ((0.1 + 1 / math.sqrt(weight) + 3 / weight) * strictness) > 1
     biased, rippled, lost = bias > 1 or (both and evidence.in_echoes), False, False
+    leaves_more = evidence.in_echoes or leftover - 1 > 0.05 * strictness
     for guide in range(setup.guides):
         heard = evidence.snr[guide] > weight
-        found[RESPONSE, guide] = heard and not biased and _has_ripple(evidence, setup, guide, weight, strictness)
+        found[RESPONSE, guide] = (
+            heard and leaves_more and not biased and _has_ripple(evidence, setup, guide, weight, strictness)
+        )
         rippled |= found[RESPONSE, guide]
         lost |= heard and _direct_share(evidence, setup, guide) / weight * strictness < LEAST_DIRECT
     unmodelled = not (evidence.in_echoes or biased or rippled) and leftover - 1 > 1.5 * strictness
@@ -97,8 +106,8 @@ def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> No
 def _judge_users(findings: Findings, evidence: Evidence) -> None:
     for user in range(len(evidence.weight)):
         weight, strictness = evidence.weight[user] + 1e-9, 0.5 if findings.misfitting[user] else 1.0
-        scatter, chance = evidence.scatter[user] / weight, 1 / math.sqrt(weight)
-        findings.widening[user] = max(scatter - (1 if evidence.in_echoes else 3) * chance, 1.0)
+        scatter, chance = evidence.excess_scatter[user] / weight, 1 / math.sqrt(weight)
+        findings.widening[user] = max(evidence.scatter[user] / weight - (1 if evidence.in_echoes else 3) * chance, 1.0)
         findings.misfitting[user] = scatter - 1 > (1.5 + 4 * chance + 4 * chance**2) * strictness
         if not evidence.in_echoes:  # there, a user's echoes may be stronger than the room's on average
             findings.misfitting[user] |= evidence.leftover[user] / weight - 1 > (0.3 + 1.5 * chance) * strictness
@@ -117,12 +126,14 @@ def _find_dead(findings: Findings, evidence: Evidence, setup: Setup, weight: flo
     findings.too_few = heard_antennas <= setup.unknowns
 
 
-@inline
-def _weigh_delay_errors(findings: Findings, evidence: Evidence, setup: Setup, weight: float) -> float:
+@kernel
+def _weigh_delay_errors(findings: Findings, evidence: Evidence, setup: Setup, weight: float, tolerated: float) -> float:
     """How much better any delay errors explain the scores than harmless ones do, as a chi-square."""
     for antenna in range(setup.antennas):
         look_var = weight / (abs(evidence.information[antenna, antenna]) + 1e-9)
-        findings.prior_var[antenna] = min(HARMLESS**2 * look_var + 2 * setup.survey_var[antenna], WIDEST_ERROR**2)
+        findings.prior_var[antenna] = min(
+            HARMLESS**2 * look_var + 2 * setup.survey_var[antenna] + tolerated, WIDEST_ERROR**2
+        )
     harmless = _fit_delay_errors(findings, evidence)
     for antenna in range(setup.antennas):
         findings.prior_var[antenna] = WIDEST_ERROR**2
@@ -172,7 +183,7 @@ def qualify_fixes(findings: Findings, frame: Frame) -> None:
         doubted, widening = findings.misfits or findings.misfitting[user], findings.widening[user]
         if fixes.status[user] != UNEXPLAINED and (doubted or widening > 1):  # else the frame's own misfit has done it
             widen(frame, user, max(widening, LEAST_WIDENING) if doubted else widening)
-        if findings.misfits:
+        if findings.misfits or findings.leans:
             assign_values(findings.sensitivity.delay_error, findings.delay_error)
             allow_for_errors(findings.sensitivity, frame, user)
             around = (fixes.cov[user, X, X] + fixes.cov[user, Y, Y]) / 2  # the shift's direction is uncertain too

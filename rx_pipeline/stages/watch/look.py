@@ -22,6 +22,7 @@ from rx_pipeline.stages.echoes.wiener import filter_guide
 from rx_pipeline.stages.frame import Frame, message_var
 from rx_pipeline.stages.setup import HEIGHT, POSE_SIZE, TIME, Setup, antenna_count, steer, trace
 
+TOLERATED_M = 0.01  # walkers bob, and no survey is exact: path errors this small widen ellipses, but are no fault
 LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 
 
@@ -128,11 +129,17 @@ def _add_path(look: Look, setup: Setup, guide: int, path: int) -> None:
         look.information[first + path, first + other] = 2 * dot(look.shapes[other], look.weighted_shape).real
 
 
+@inline
+def tolerated_var(setup: Setup) -> float:
+    return (TOLERATED_M * setup.samples_per_m / 2) ** 2  # few errors are beyond two deviations
+
+
 @kernel
-def eliminate_pose(look: Look, frame: Frame, user: int) -> float:
+def eliminate_pose(look: Look, frame: Frame, user: int) -> tuple[float, float]:
     """Leaves the score and information that no pose can account for, with the slacks taken back to zero.
 
-    Returns the *scatter*: the mean square of the antennas' scores, each over its own deviation.
+    Returns the *scatter*: the mean square of the antennas' scores, each over its own deviation. The second
+    value is the same with the tolerated errors allowed for.
     """
     setup = frame.setup
     for antenna in range(setup.slacks):
@@ -142,13 +149,15 @@ def eliminate_pose(look: Look, frame: Frame, user: int) -> float:
             for antenna in range(setup.antennas):
                 look.direction[antenna] = look.slope[antenna, axis]
             _eliminate(look)
-    squares = count = 0.0
+    squares = beyond = count = 0.0
     for antenna in range(setup.antennas):
         information = look.information[antenna, antenna]
         if information > LEAST_INFORMATION:
-            squares += look.score[antenna] ** 2 / (information * (1 + information * setup.survey_var[antenna]))
+            squared, surveyed = look.score[antenna] ** 2 / information, 1 + information * setup.survey_var[antenna]
+            squares += squared / surveyed
+            beyond += squared / (surveyed + information * tolerated_var(setup))
             count += 1
-    return squares / count if count > 0 else 1.0
+    return (squares / count, beyond / count) if count > 0 else (1.0, 1.0)
 
 
 @inline

@@ -76,13 +76,13 @@ def test_a_shared_clock_is_generalised_least_squares_without_the_user_who_disagr
     _, frame, _ = observed(scenario_with(SEARCH), SPOTS_M, 1e-11)
     random, fixes = np.random.default_rng(0), frame.fixes
     roots = random.normal(size=(4, 3, 5))
-    fixes.status[:], fixes.cov[:], fixes.pose[:] = OK, roots @ roots.mT, random.normal(size=(4, 3))
+    fixes.status[:], fixes.cov[:, :3, :3], fixes.pose[:, :3] = OK, roots @ roots.mT, random.normal(size=(4, 3))
     fixes.pose[3, 2] += 50
     ties = [np.eye(7)[[2 * user, 2 * user + 1, 6]] for user in range(3)]
-    weighted = [tie.T @ np.linalg.inv(cov) for tie, cov in zip(ties, fixes.cov, strict=False)]
+    weighted = [tie.T @ np.linalg.inv(cov[:3, :3]) for tie, cov in zip(ties, fixes.cov, strict=False)]
     cov = np.linalg.inv(sum(left @ tie for left, tie in zip(weighted, ties, strict=True)))
-    best = cov @ sum(left @ pose for left, pose in zip(weighted, fixes.pose, strict=False))
+    best = cov @ sum(left @ pose[:3] for left, pose in zip(weighted, fixes.pose, strict=False))
     share_clock(frame)
     assert fixes.status.tolist() == [OK, OK, OK, CLOCK]
-    np.testing.assert_allclose(fixes.pose[:3], [tie @ best for tie in ties])
-    np.testing.assert_allclose(fixes.cov[:3], [tie @ cov @ tie.T for tie in ties])
+    np.testing.assert_allclose(fixes.pose[:3, :3], [tie @ best for tie in ties])
+    np.testing.assert_allclose(fixes.cov[:3, :3, :3], [tie @ cov @ tie.T for tie in ties])

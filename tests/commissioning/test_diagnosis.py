@@ -1,0 +1,106 @@
+"""`check` names each fault first, and `calibrate` finds its size."""
+
+import numpy as np
+import pytest
+
+from rx_pipeline.commissioning.capture import capture
+from rx_pipeline.commissioning.diagnosis import diagnose, find_faults
+from rx_pipeline.commissioning.report import describe
+from rx_pipeline.commissioning.unknowns import Unknowns
+from rx_pipeline.receiver import Receiver
+from tests.helpers import IN_A_ROOM, ROOM, SEARCH, as_capture, scenario_with, simulate, solve_all, users
+
+THIRD = {"sink_m": [10, 10, 3], "antennas_m": [[10, 6, 3], [10, 1, 3], [10, -5, 3]]}
+THREE = {"waveguide": [*(guide.model_dump() for guide in scenario_with().waveguides), THIRD]}
+# changes: the first finding's kind, its waveguides, and words of its text
+FAULTS = {
+    "no signal": ({"simulation.silent_users": 4}, "no-signal", [1, 2], "No waveguide"),
+    "dead": ({"waveguide.1.fault.dead": True}, "dead-waveguide", [1], "cable"),
+    "swapped I and Q": ({"waveguide.2.fault.swapped_iq": True}, "swapped-iq", [2], "conjugate"),
+    "swapped": ({"simulation.cable_order": [2, 1]}, "swapped-waveguides", [1, 2], "Waveguides 1 and 2 seem swapped"),
+    "rotated": (THREE | {"simulation.cable_order": [2, 3, 1]}, "swapped-waveguides", [1, 2, 3], "1 is on channel 3"),
+    "far skew": ({"waveguide.2.fault.delay_s": 2.5e-7}, "delay-offset", [2], "later than the others"),
+    "late frames": ({"waveguide.fault.delay_s": 6e-7}, "frame-timing", [1, 2], 'framing = "search"'),
+    "skew": ({"waveguide.1.fault.delay_s": -2.2e-8}, "delay-offset", [1], "22 ns (2.20 samples) earlier"),
+    "index": ({"waveguide.fault.index_error": 0.05}, "site-mismatch", [1, 2], "1.470, not 1.4"),
+    "droop": ({"waveguide.2.fault.response_db": [-3, 0, -3]}, "frequency-response", [2], "3.0 dB"),
+    "image": ({"waveguide.1.fault.iq_image": [0, 0.1]}, "iq-imbalance", [1], "-20 dB"),
+    "room": (ROOM | {"area.user_height_m": 1}, "echoes", [], "echoes = true"),
+    "clocks": ({"user.2.frequency_offset_hz": 3e4, "user.3.time_offset_s": 8e-9}, "clock", [], 'clock = "free"'),
+    "clipping": ({"simulation.full_scale_dbm": -58}, "clipping", [], "gain"),
+    "phase noise": ({"simulation.phase_noise_dbc_hz": -78}, "site-mismatch", [], "phase noise"),
+}
+
+
+def strolling(*changes):
+    return scenario_with({"radio.frame_rate_hz": 8}, *changes, base="demo")
+
+
+def checked(scenario, frames=64):
+    batch = simulate(scenario, frames)
+    stream = np.hstack([samples if samples.ndim == 2 else samples @ [1, 1j] for samples in batch.samples])
+    return diagnose(scenario, capture([(0, stream.astype(np.complex64))], scenario, "simulated"), lambda count: None)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_each_fault_is_named_first(name):
+    changes, kind, guides, words = FAULTS[name]
+    (first, *_), _ = checked(strolling(changes))
+    assert (first.kind, first.waveguides) == (kind, guides)
+    assert words in first.text
+
+
+@pytest.mark.parametrize(
+    "changes", [IN_A_ROOM, SEARCH, {"simulation.tx_power_dbm": -10}], ids=["room", "search", "weak"]
+)
+def test_a_healthy_site_has_no_finding(changes):
+    assert checked(strolling(changes))[0] == []
+
+
+def test_what_is_measured_is_what_was_simulated():
+    clocks = {"receiver.clock": "free", "user.1.time_offset_s": 7e-9, "user.1.frequency_offset_hz": -2e4}
+    levels = {"user.4.power_db": -10, "waveguide.2.fault.noise_db": 6, "waveguide.1.loss_per_m": 0.1}
+    scenario = strolling(clocks, levels)
+    findings, measured = checked(scenario)
+    first = measured.users[0]
+    assert findings == []
+    assert (first.time_offset_s, first.frequency_offset_hz) == pytest.approx((7e-9, -2e4), rel=0.03)
+    assert first.snr_db - measured.users[3].snr_db == pytest.approx(10, abs=3)
+    assert measured.waveguides[1].noise_db - measured.waveguides[0].noise_db == pytest.approx(6, abs=0.3)
+    assert np.ptp([guide.antennas_db for guide in measured.waveguides]) < 0.5  # the stated loss is no weakness
+    assert measured.direct_to_echo_db > 25
+
+
+def calibrated(scenario, frames=100):
+    unknowns = Unknowns(scenario)
+    _, calibration = find_faults(unknowns, as_capture(scenario, frames), lambda count: None)
+    return unknowns, calibration, unknowns.corrected(calibration.corrections, calibration.images)
+
+
+def test_a_walk_finds_all_faults_at_once_within_the_stated_errors():
+    faults = {
+        "waveguide.1.fault": {"delay_s": 4e-9, "index_error": -0.02, "iq_image": [0.03, -0.02]},
+        "waveguide.2.fault": {"delay_s": -1e-9, "index_error": 0.01, "response_db": [-3, 0, -2]},
+    }
+    unknowns, calibration, new = calibrated(scenario := strolling(faults))
+    made, deviation = (each.reshape(2, -1)[:, :2] for each in (calibration.corrections, calibration.deviation))
+    assert np.all(np.abs(made - [[0.4, -0.028], [-0.1, 0.014]]) < 3 * deviation)
+    assert deviation.max() < 0.01
+    np.testing.assert_allclose(calibration.images, [0.03 - 0.02j, 0], atol=4 * calibration.image_deviation.max())
+    assert (new.waveguides[0].response_db, np.ptp(new.waveguides[1].response_db)) == ((), pytest.approx(3, abs=0.15))
+    outcomes = solve_all(Receiver(new), simulate(scenario_with(faults, {"user.position_m": None}), 200))
+    assert (np.median(outcomes.error_m) < 0.012, outcomes.ok.mean() > 0.99, outcomes.wild) == (True, True, 0)
+    assert calibration.after.delay_residual_m < calibration.before.delay_residual_m / 5
+    assert "\n".join(describe(unknowns, calibration)).count("changed") == 6
+    assert scenario.waveguides[0].delay_offset_s == 0
+
+
+def test_what_a_walk_cannot_determine_is_left_alone_and_said():
+    free = strolling({"receiver.clock": "free", "waveguide.fault.delay_s": 3e-9})
+    unknowns, calibration, _ = calibrated(free, 64)
+    assert not calibration.corrections.any()
+    assert "relative to one waveguide" in "\n".join(describe(unknowns, calibration))
+    standing = scenario_with(users(position_m=[[2, 1]]), {"waveguide.fault.delay_s": 5e-11}, base="scheme1")
+    unknowns, calibration, _ = calibrated(standing, 64)
+    assert not calibration.corrections.any()
+    assert "common to all waveguides is left alone" in "\n".join(describe(unknowns, calibration))
