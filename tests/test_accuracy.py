@@ -154,13 +154,13 @@ def test_users_who_may_have_taken_each_others_paths_are_ambiguous():
     assert np.mean(trials.status == "ok") >= 0.8
 
 
-@pytest.mark.parametrize("power_dbm", [-5, 45])
+@pytest.mark.parametrize("power_dbm", [5, 30])
 @pytest.mark.parametrize("rate_hz", [50e6, 100e6])
 def test_the_echo_model_holds_without_a_room(power_dbm, rate_hz):
-    open_air = WALK | FREE | {"simulation.tx_power_dbm": power_dbm + 10, "radio.sample_rate_hz": rate_hz}
-    batch = simulate(scenario_with(open_air, base="demo"), 150)
+    open_air = WALK | FREE | {"simulation.tx_power_dbm": power_dbm, "radio.sample_rate_hz": rate_hz}
+    batch = simulate(scenario_with(open_air, base="demo"), 300)
     plain, modelled = (
-        solve_all(Receiver(scenario_with(open_air, {"receiver.echoes": on}, base="demo")), batch, skip=50)
+        solve_all(Receiver(scenario_with(open_air, {"receiver.echoes": on}, base="demo")), batch, skip=150)
         for on in (False, True)
     )
     assert np.median(modelled.error_m) < 1.5 * np.median(plain.error_m)

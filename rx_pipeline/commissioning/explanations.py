@@ -6,16 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from rx_pipeline.commissioning.capture import Capture
+from rx_pipeline.commissioning.measurements import measure
 from rx_pipeline.commissioning.probe import Probe, with_any_room
 from rx_pipeline.commissioning.unknowns import Unknowns
 from rx_pipeline.conditions import Finding, name_guides, sentence
+from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.loading import unchecked
 from rx_pipeline.model.scenario import Scenario
 
 TRIED_FRAMES = 16
 SHIFTS = 0.5, 1, 1.5, 2, 3, 4, 5, 6  # samples, either way
+MOST_ECHOES = 0.6  # of the power: more may be paths out of place
 LEAST_GAIN = 1.0  # of log likelihood, for each user and frame
+LEAST_OFFSET = 0.02  # of a sample, or of the range of frequency offsets
 MOST_PERMUTED = 4  # waveguides; of more, only pairs are exchanged
 
 
@@ -32,7 +36,7 @@ def explain(unknowns: Unknowns, capture: Capture) -> Explanation:
     probe = Probe(with_any_room(scenario))
     for _ in probe.run(capture):
         pass
-    misfits = any(finding.kind == "site-mismatch" for finding in probe.findings())
+    misfits = any(finding.kind == "site-mismatch" for finding in probe.findings()) or probe.echo_share() > MOST_ECHOES
     rivals = [best._replace(order=order) for order in _orders(guides)]
     for _ in range(guides):
         rivals += _shifted(unknowns, best) if misfits else []
@@ -81,6 +85,13 @@ def check_clocks(scenario: Scenario, calibrated: Scenario, capture: Capture) -> 
         return []
     free = unchecked(scenario, {"receiver.clock": "free"})
     if _sure_gain(_costs_of(calibrated, capture) - _costs_of(free, capture)) < LEAST_GAIN:
+        return []
+    users = measure(free, capture).users
+    late = np.ptp([user.time_offset_s or 0.0 for user in users if user.heard_share > 0] or [0.0])
+    off = max(abs(user.frequency_offset_hz or 0.0) for user in users) / waveform.frequency_range_hz(scenario)
+    if (
+        max(late * scenario.radio.sample_rate_hz, off) < LEAST_OFFSET
+    ):  # they took up something else, such as phase noise
         return []
     return [Finding("clock", "The users' clocks differ from the receiver's: set clock = \"free\" in [receiver].", [])]
 

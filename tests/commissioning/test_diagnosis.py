@@ -82,7 +82,7 @@ def test_a_walk_finds_all_faults_at_once_within_the_stated_errors():
         "waveguide.1.fault": {"delay_s": 4e-9, "index_error": -0.02, "iq_image": [0.03, -0.02]},
         "waveguide.2.fault": {"delay_s": -1e-9, "index_error": 0.01, "response_db": [-3, 0, -2]},
     }
-    unknowns, calibration, new = calibrated(scenario := strolling(faults))
+    unknowns, calibration, new = calibrated(scenario := strolling(faults), 400)
     made, deviation = (each.reshape(2, -1)[:, :2] for each in (calibration.corrections, calibration.deviation))
     assert np.all(np.abs(made - [[0.4, -0.028], [-0.1, 0.014]]) < 3 * deviation)
     assert deviation.max() < 0.01

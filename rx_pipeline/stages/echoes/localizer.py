@@ -27,6 +27,7 @@ from rx_pipeline.stages.echoes.starts import Starts, make_starts, propose_starts
 from rx_pipeline.stages.echoes.wiener import Wiener, filter_channel, make_wiener
 from rx_pipeline.stages.frame import (
     ABSENT,
+    AMBIGUOUS,
     OK,
     OUTSIDE,
     UNEXPLAINED,
@@ -56,6 +57,7 @@ MOST_PATIENCE = 512  # frames between searches, for a user whose searches find n
 EVIDENCE = 14.0  # the log likelihood ratio that noise alone does not reach
 LEAST_DIRECT = 0.05  # of the power: with less, the onset may be an echo's
 RIVAL_WIDENING = 2.0  # real echoes are a few mirror images, not a Gaussian process, so the odds are less sure
+PASSING_FRAMES = 4  # a misfit that lasts longer is the room's doing, not a damaged frame's
 JUMP = 100.0  # squared standard deviations
 DOUBTFUL, UNEXPLAINED_FROM = 5.0, 12.0  # standard deviations of the whitened energy
 
@@ -212,6 +214,12 @@ def look_at_room(work: Echoes, frame: Frame) -> None:
     """Learns the room from one user of a frame that is kept, or from all while little is known of it."""
     room, cloud, users = work.room, work.cloud, len(frame.power)
     room.turn += 1
+    in_doubt = False
+    for status in frame.fixes.status:
+        in_doubt |= status == UNEXPLAINED or (status == AMBIGUOUS and room.looks < YOUNG)
+    room.frames_in_doubt = room.frames_in_doubt + 1 if in_doubt else 0
+    if 0 < room.frames_in_doubt < PASSING_FRAMES:
+        return
     for turn in range(room.turn, room.turn + (3 * users if room.looks < YOUNG else 1)):
         user = turn % users
         if frame.fixes.status[user] != ABSENT:

@@ -10,7 +10,9 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, splat, with_lane
 from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.numerics.small import total_of
 from rx_pipeline.stages.echoes.likelihood import (
+    BLUR,
     DIRECT,
     FAR,
     FLOOR,
@@ -29,6 +31,7 @@ PRIOR_DIMENSIONS = 1.0  # the weight of the guess that a share is as large, agai
 MEMORY = 256  # looks
 YOUNG = 64  # looks; until then every user is looked at, several times
 MOST_NEAR = 0.25  # of the direct path: a bounce is longer, and loses at the wall
+MOST_BLUR, LEAST_DIRECT_SHARE = 0.6, 0.3  # of the direct path; of the whole
 NUDGE = 1e-4  # of a share, for the derivatives
 MOST_SURPRISE = 8.0  # the most by which one look can ask for a share to grow
 UNCHANGED = SHARES  # the lane in which no share is nudged
@@ -40,6 +43,7 @@ class Room(Struct):
     held: Array  # Σ share · Q
     dimensions: Array  # Σ T
     looks: int = variable(0)
+    frames_in_doubt: int = variable(0)  # in a row
     turn: int = variable(0)  # counts frames, so that the users take turns
 
 
@@ -74,5 +78,8 @@ def learn_room(room: Room, model: EchoModel, frame: Frame, user: int, pose: Arra
         room.shares[kind] = max(
             (room.held[kind] + PRIOR_DIMENSIONS * guess) / (room.dimensions[kind] + PRIOR_DIMENSIONS), 1e-12
         )
-    for kind in NEAR, FLOOR:  # or a wrong scenario's paths would be learnt as echoes
-        room.shares[kind] = min(room.shares[kind], MOST_NEAR * room.shares[DIRECT])
+    # Without these limits a wrong scenario's paths would be learnt as echoes, and then pass for right.
+    shares = room.shares
+    shares[DIRECT] = max(shares[DIRECT], LEAST_DIRECT_SHARE * total_of(shares))
+    for kind in BLUR, NEAR, FLOOR:
+        shares[kind] = min(shares[kind], shares[DIRECT] * (MOST_BLUR if kind == BLUR else MOST_NEAR))

@@ -45,6 +45,7 @@ class Evidence(Struct):
     image_energy: Array
     noise_energy: Array
     in_echoes: bool
+    spilt: float = variable(0.0)  # the share of the power that the fixes leave
     unforgotten: float = variable(0.0)  # memories' lengths that have passed since `forget`
 
 
@@ -91,6 +92,7 @@ def add_look(evidence: Evidence, look: Look, frame: Frame, user: int) -> None:
     for guide in range(setup.guides):
         tolerated = max(look.snr[guide], 0.0) * setup.mean_square_slope * tolerated_var(setup)
         leftover += min(look.leftover[guide] / (1 + tolerated), MOST_LEFTOVER) / setup.guides
+        evidence.spilt += weight * (look.leftover[guide] - 1) / max(look.snr[guide], 1.0) / setup.guides
         evidence.snr[guide] += weight * look.snr[guide]
         for b in range(look.ripple.shape[1]):
             evidence.ripple[guide, b] += look.ripple[guide, b] * weight

@@ -28,6 +28,7 @@ WIDEST_ERROR = 2.0  # samples: the prior's deviation for a delay error of a faul
 GROSS_ERROR = 0.7  # samples: beyond this a fix may be anywhere
 DEAD_SNR, DEAD_SHARE = 0.25, 0.02  # a dead waveguide is below both; the second is of the best one's SNR
 LEAST_DIRECT = 0.2  # of a waveguide's power
+LEAST_ECHOES = 0.02  # of the power: a smaller leftover is rather a path out of place
 LEAST_IMAGE = 0.2  # of the noise
 LEAST_WIDENING = 4.0  # of a degraded fix's covariance
 
@@ -92,14 +93,15 @@ def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> No
         rippled |= found[RESPONSE, guide]
         lost |= heard and _direct_share(evidence, setup, guide) / weight * strictness < LEAST_DIRECT
     unmodelled = not (evidence.in_echoes or biased or rippled) and leftover - 1 > 1.5 * strictness
+    roomy = evidence.spilt > LEAST_ECHOES * weight
     findings.misfits = biased or rippled or lost or scattered or unmodelled
-    findings.gross = lost
+    findings.gross = lost or (biased and evidence.in_echoes)  # there, only a gross fault shows at all
     for antenna in range(setup.antennas):
         findings.gross |= biased and abs(findings.delay_error[antenna]) > GROSS_ERROR
     for guide in range(setup.guides):
         found[RESPONSE, guide] &= not lost
-        found[UNMODELLED, guide] = unmodelled and not lost
-        found[MISMATCH, guide] = biased or lost or (scattered and not (rippled or unmodelled))
+        found[UNMODELLED, guide] = unmodelled and roomy and not lost
+        found[MISMATCH, guide] = biased or lost or (findings.misfits and not (rippled or found[UNMODELLED, guide]))
 
 
 @inline

@@ -47,6 +47,7 @@ def test_a_look_gives_the_gradient_and_curvature_of_the_leftover_by_each_delay()
     frame.fixes.pose[0, :2], delays = spots_m[0], geometry.delay_samples(np.array(spots_m[0], float))
     atoms = waveform.steering(scenario, delays).reshape(2, 3, 32)
     frame.fixes.gain[0] = np.ravel([np.linalg.lstsq(atoms[g].T, channel[0, g])[0] for g in range(2)])
+    frame.fixes.gain[0] *= np.exp(-2j * np.pi * frame.setup.centre * delays / 32)
     look_in_the_open(look := make_look(frame.setup), frame, 0)
 
     def residual(moved):
@@ -96,9 +97,9 @@ def test_a_healthy_site_raises_no_alarm(base, changes):
 
 
 def test_the_others_carry_on_when_a_waveguide_dies():
-    third = {"sink_m": [10, 10, 3], "antennas_m": [[10, 5, 3], [10, 0, 3], [10, -5, 3]]}
+    third = {"sink_m": [10, 10, 3], "antennas_m": [[10, 5, 3], [10, 0, 3], [10, -5, 3]], "fault": {"dead": True}}
     guides = [*(guide.model_dump() for guide in scenario_with().waveguides), third]
-    receiver = Receiver(scenario := scenario_with(ANYWHERE, {"waveguide": guides, "waveguide.3.fault.dead": True}))
+    receiver = Receiver(scenario := scenario_with(ANYWHERE, {"waveguide": guides}))
     outcomes = solve_all(receiver, batch := simulate(scenario, 200))
     assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("dead-waveguide", [3])]
     assert (outcomes.ok.mean() > 0.98, outcomes.wild, np.median(outcomes.error_m) < 0.011) == (True, 0, True)
