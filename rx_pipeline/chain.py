@@ -24,6 +24,8 @@ from rx_pipeline.stages.locate.clocks import flag_clocks, share_clock
 from rx_pipeline.stages.locate.joint import make_joint, refine_together
 from rx_pipeline.stages.locate.localizer import locate, locate_by_delays, make_locator
 from rx_pipeline.stages.locate.search import Grid, make_grid
+from rx_pipeline.stages.track.paths import make_whiteners
+from rx_pipeline.stages.track.tracker import NO_TRACK, make_tracker, track_in_echoes, track_in_the_open
 from rx_pipeline.stages.watch.watcher import make_watcher, watch_in_echoes, watch_in_the_open
 
 WORK_PER_THREAD = 2**16  # users × antennas × subcarriers; with less, waking a thread costs what it saves
@@ -96,10 +98,12 @@ class Chain:
     def restart_searches(self) -> None:
         self._frame.fixes.status[:], self._frame.fixes.pose[:] = ABSENT, 0
         self.modes.take_over(make_modes(len(self._frame.power)))
+        self.tracker.mode[:], self.tracker.by_delays.alive[:], self.tracker.locks.frames[:] = NO_TRACK, False, 0
 
     def forget_conditions(self) -> None:
         setup, users = self._frame.setup, len(self._frame.power)
         self.watcher.take_over(make_watcher(setup, users, in_echoes=self._in_echoes))
+        self.tracker.by_phases.drifting = False
         self.room.take_over(make_room())
         self._demod.levels.take_over(make_levels(setup.guides, self._demod.noise_dimensions // setup.guides))
         self._frame.noise_level[:] = 1
@@ -120,6 +124,7 @@ class Chain:
             ["demod", "ep", "delays", "locate", *filter(optional.get, optional), "watch", "track"]
         )
         self.watcher = make_watcher(setup, users, in_echoes=self._in_echoes)
+        self.tracker = make_tracker(setup, scenario)
         self.room, self.modes = make_room(), make_modes(users)
 
         self._bind_radio(scenario, demod)
@@ -128,10 +133,13 @@ class Chain:
         if self._in_echoes:
             rooms = self._for_each_thread(make_echoes, geometry, setup, grid, self.room, self.modes)
             self._locate_in_echoes = self._threaded(locate_in_echoes, rooms)
+            whiteners = make_whiteners(setup, users if self.tracker.uses_phase else 0)
             self.watch = bind(watch_in_echoes, self.watcher, rooms[0], demod, frame)
+            self.track = bind(track_in_echoes, self.tracker, whiteners, rooms[0], self.watcher.findings, frame)
         else:
             self._bind_open(scenario, messages, grid)
             self.watch = bind(watch_in_the_open, self.watcher, demod, frame)
+            self.track = bind(track_in_the_open, self.tracker, self.watcher.findings, frame)
 
     def _bind_radio(self, scenario: Scenario, demod: Demod) -> None:
         frame = self._frame

@@ -9,8 +9,10 @@ from rx_pipeline.jit.lanes import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.stages import summary
 from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS, CLOCK, OK, OUTSIDE, UNEXPLAINED
+from rx_pipeline.stages.track.tracker import CARRIER, DELAYS, NO_TRACK
 
 _REASONS = {UNEXPLAINED: "unexplained", AMBIGUOUS: "ambiguous", OUTSIDE: "outside", CLOCK: "clock"}
+_MODES = {DELAYS: "delays", CARRIER: "carrier"}
 
 
 class Estimate(NamedTuple):
@@ -56,6 +58,11 @@ class Estimate(NamedTuple):
         return self.field("gain")
 
     @property
+    def track_mode(self) -> list[str | None]:
+        """For each user "carrier" or "delays", or None without a track."""
+        return [_MODES.get(mode) for mode in self.field("mode").tolist()]
+
+    @property
     def noise_var(self) -> float:
         return float(self.field("noise_var").mean())
 
@@ -76,8 +83,8 @@ class Estimate(NamedTuple):
     def entries(self, table: list[list[Any]] | None = None) -> list[dict[str, Any]]:
         """The users as a `pos` message lists them. Another `table` can stand in for the record's numbers."""
         entries, timed = [], self.scenario.fits_time_offset
-        columns = self.field("status").tolist(), self.field("tracked").tolist(), table or self.field("table").tolist()
-        for user, status, tracked, row in zip(self.scenario.users, *columns, strict=True):
+        columns = self.field("status").tolist(), self.field("mode").tolist(), table or self.field("table").tolist()
+        for user, status, mode, row in zip(self.scenario.users, *columns, strict=True):
             x, y, xx, xy, yy, snr_db, offset_s, offset_hz, _, *track = row
             if status == ABSENT:
                 entry: dict[str, Any] = {"id": user.id, **NO_FIX}
@@ -96,8 +103,8 @@ class Estimate(NamedTuple):
                     entry["time_offset_s"] = offset_s
                     if self.scenario.receiver.clock == "free":
                         entry["frequency_offset_hz"] = offset_hz
-            if tracked:
+            if mode != NO_TRACK:
                 x, y, vx, vy, xx, xy, yy, *velocity_cov = track
-                entry["track"] = Track(x, y, vx, vy, [xx, xy, yy], velocity_cov)._asdict()
+                entry["track"] = Track(x, y, vx, vy, [xx, xy, yy], velocity_cov)._asdict() | {"mode": _MODES[mode]}
             entries.append(entry)
         return entries

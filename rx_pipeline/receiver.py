@@ -28,7 +28,6 @@ from rx_pipeline.stages.demod.demodulator import make_demod
 from rx_pipeline.stages.frame import ABSENT, CLOCK, OK, make_frame
 from rx_pipeline.stages.setup import TIME, make_setup
 from rx_pipeline.stages.summary import make_summary, record_type, summarise
-from rx_pipeline.stages.track.kalman import make_tracks
 
 MOST_PASSES = 20
 
@@ -61,9 +60,9 @@ class Receiver:
         self._chain = Chain(geometry, demod, frame, threads, most_passes)
         self._samples, self._screen = demod.samples, bind(screen.screen, screen.as_bits(demod.samples))
         self._record_type = record_type(frame)
-        self._record, self._tracks = bytearray(self._record_type.itemsize), make_tracks(len(scenario.users))
+        self._record = bytearray(self._record_type.itemsize)
         self._summary = make_summary(frame, self._record, scenario.radio.sample_rate_hz)
-        self._summarise = bind(summarise, self._summary, frame, self._tracks)
+        self._summarise = bind(summarise, self._summary, frame, self._chain.tracker)
         self._time_s = 0.0
         self.stages = self._chain.stopwatch.stages
         self.offset_range = setup.offset_range  # samples by which a frame may start early or late
@@ -90,11 +89,13 @@ class Receiver:
         snr = sum(frame.power.tolist()) / frame.noise_var
         return Reading(len(good), snr, len(heard), frame.noise_var, sum(steering) / len(steering))
 
-    def conclude(self, time_s: float | None) -> Estimate:
-        """The second half of `process`."""
+    def conclude(self, time_s: float | None, slip: float = 0.0) -> Estimate:
+        """The second half of `process`. `slip` is how many samples off the last frame's grid this one was cut."""
         if time_s is None:
             time_s = self._time_s + 1 / self.scenario.radio.frame_rate_hz
         self._frame.elapsed_s, self._time_s = time_s - self._time_s, time_s
+        if self.scenario.fits_time_offset:
+            self._frame.slip = slip
         self._chain.stopwatch.run("watch", self._chain.watch)
         return self._chain.stopwatch.run("track", self._estimate)
 
@@ -108,7 +109,6 @@ class Receiver:
     def reset(self, *, keep_conditions: bool = False) -> None:
         """Forgets earlier frames: the tracks, where each search starts, and the conditions that it has learnt."""
         self._chain.restart_searches()
-        self._tracks.alive[:] = False
         if not keep_conditions:
             self._chain.forget_conditions()
 
@@ -121,6 +121,7 @@ class Receiver:
         self._chain.solve()
 
     def _estimate(self) -> Estimate:
+        self._chain.track()
         self._summarise()
         stage_us = self._chain.stopwatch.stage_us
         return Estimate(self.scenario, bytes(self._record), self._record_type, self._clipped, stage_us)

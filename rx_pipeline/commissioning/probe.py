@@ -8,16 +8,19 @@ import numpy as np
 from rx_pipeline.commissioning.capture import Capture
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
-from rx_pipeline.jit.lanes import from_rows, zero_rows
+from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.lanes import Rows, from_rows, zero_rows
+from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model.checks import MOST_ECHO_SUBCARRIERS
 from rx_pipeline.model.geometry import Array, Geometry
 from rx_pipeline.model.loading import unchecked
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.receiver import Receiver
-from rx_pipeline.stages.echoes.likelihood import DIRECT, make_echo_model
+from rx_pipeline.stages.echoes.likelihood import DIRECT, EchoModel, make_echo_model
 from rx_pipeline.stages.echoes.modes import BEST
-from rx_pipeline.stages.echoes.wiener import Precisions, invert_echoes
-from rx_pipeline.stages.frame import ABSENT
+from rx_pipeline.stages.echoes.room import Room
+from rx_pipeline.stages.echoes.wiener import invert_echoes
+from rx_pipeline.stages.frame import ABSENT, Frame
 
 
 class Image(NamedTuple):
@@ -28,10 +31,19 @@ class Image(NamedTuple):
     noise: Array
 
 
+class _Precisions(Struct):
+    by_guide: Rows
+
+
+@kernel
+def _invert_at_fix(model: EchoModel, room: Room, frame: Frame, user: int, precisions: _Precisions) -> None:
+    invert_echoes(model, room.shares, frame, user, frame.fixes.pose[user], precisions.by_guide)
+
+
 def with_any_room(scenario: Scenario) -> Scenario:
     """The echo model holds without a room too, so it can judge a site before anyone knows whether there is one."""
     echoes = scenario.radio.subcarriers <= MOST_ECHO_SUBCARRIERS
-    return unchecked(scenario, {"receiver.echoes": echoes, "receiver.refine": True})
+    return unchecked(scenario, {"receiver.echoes": echoes, "receiver.refine": True, "receiver.carrier_phase": False})
 
 
 class Probe(Receiver):
@@ -41,8 +53,8 @@ class Probe(Receiver):
         super().__init__(scenario, threads=1)
         self.geometry, self._has_room = Geometry(scenario), scenario.receiver.echoes
         if self._has_room:
-            length, self._model = scenario.radio.subcarriers, make_echo_model(self.geometry)
-            self._precisions = Precisions(zero_rows(len(scenario.waveguides), length, length))
+            self._model = make_echo_model(self.geometry)
+            self._precisions = _Precisions(zero_rows(len(scenario.waveguides), *[scenario.radio.subcarriers] * 2))
 
     def run(self, capture: Capture, most_frames: int | None = None) -> Iterator[Estimate]:
         """Solves the frames, or so many from all through them."""
@@ -63,16 +75,16 @@ class Probe(Receiver):
         """Each user's status, before the findings degraded it."""
         return self._own_status
 
-    def conclude(self, time_s: float | None) -> Estimate:
+    def conclude(self, time_s: float | None, slip: float = 0.0) -> Estimate:
         self._own_status = self._frame.fixes.status.copy()
-        return super().conclude(time_s)
+        return super().conclude(time_s, slip)
 
     def echo_precision(self, user: int) -> Array | None:
         """The inverse covariance of a user's echoes and noise, (waveguides, subcarriers, subcarriers), if modelled."""
         if not self._has_room:
             return None
         frame, setup = self._frame, self._frame.setup
-        invert_echoes(self._model, self._chain.room.shares, frame, user, frame.fixes.pose[user], self._precisions)
+        _invert_at_fix(self._model, self._chain.room, frame, user, self._precisions)
         return from_rows(self._precisions.by_guide, setup.subcarriers).swapaxes(1, 2)
 
     def echo_share(self) -> float:

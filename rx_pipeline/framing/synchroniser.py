@@ -56,7 +56,7 @@ class Synchroniser:
         self._anchor: Anchor | None = None  # the same at the last lock
         self._confirmed = False  # whether a search has just vouched for `_start`
         self._last: Reading | None = None
-        self._broken = self._silent = self._began_ns = 0
+        self._broken = self._silent = self._began_ns = self._kept_start = 0
 
     @property
     def next_start(self) -> int:
@@ -162,7 +162,8 @@ class Synchroniser:
         if not (confirmed or self._is_trusted(reading) or 0 < self._silent <= MOST_SILENT):
             return self._unlock("the users are not where a frame was expected", start - self._nominal // 2)
         self._last, self._broken = reading, 0
-        estimate = self._receiver.conclude(start / self._receiver.scenario.radio.sample_rate_hz)
+        slip, self._kept_start = math.remainder(start - self._kept_start, self._nominal), start
+        estimate = self._receiver.conclude(start / self._receiver.scenario.radio.sample_rate_hz, slip)
         elapsed_us = (perf_counter_ns() - self._began_ns) / 1000
         estimate.stage_us["framing"] = elapsed_us - sum(estimate.stage_us.values())
         return self._advance(estimate, start + reading.offset - self._start if reading.good > 0 else 0)

@@ -16,6 +16,7 @@ MOST_COUPLED_PATHS = 512  # users × antennas on one waveguide, where pilots cor
 MOST_GRID_PATHS = 2**24  # search cells × antennas
 MOST_ECHO_SUBCARRIERS = 512
 MOST_SURVEYED_PATHS = 1024  # users × antennas, where survey_sd_m makes each path's delay an unknown
+MOST_PHASE_ANTENNAS, MOST_WHITENING_VALUES = 128, 2**24
 MOST_RESPONSE_DB = 60
 WORST_PILOT_CONDITION = 1e5
 LEAST_EMPTY_DELAYS = 12
@@ -25,6 +26,13 @@ def first_problem(scenario: Scenario) -> str | None:
     """Stops at the first complaint, so each check may rely on those before it."""
     checks = _ranges, _users, _sizes, _pilots, _geometry, _radios, _settings
     return next((problem for check in checks for problem in check(scenario)), None)
+
+
+def can_follow_phase(scenario: Scenario) -> bool:
+    """Larger sites keep to tracks from delays: the filter grows with the cube of the antennas."""
+    antennas = sum(len(guide.antennas_m) for guide in scenario.waveguides)
+    whitening = len(scenario.users) * len(scenario.waveguides) * scenario.radio.subcarriers**2
+    return antennas <= MOST_PHASE_ANTENNAS and not (scenario.receiver.echoes and whitening > MOST_WHITENING_VALUES)
 
 
 def _ranges(scenario: Scenario) -> Iterator[str]:

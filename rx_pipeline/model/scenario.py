@@ -119,6 +119,7 @@ class Settings(Table):
     clock: Word[Literal["shared", "free"]] = "shared"
     framing: Word[Literal["aligned", "search"]] = "aligned"
     echoes: bool = False
+    carrier_phase: bool = True
 
 
 class Room(Table):

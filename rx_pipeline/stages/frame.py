@@ -56,6 +56,7 @@ class Frame(Struct):
     fixes: Fixes
     noise_var: float = variable(1.0)
     elapsed_s: float = variable(0.0)  # since the last frame that was kept
+    slip: float = variable(0.0)  # samples by which its start was taken later than whole frame periods after that one's
 
 
 def make_frame(setup: Setup, pilots: Array) -> Frame:

@@ -9,7 +9,8 @@ from rx_pipeline.jit.lanes import Array, Rows, at, phasor, put, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.stages.frame import ABSENT, Frame, channel_power, fitted_delay
 from rx_pipeline.stages.setup import TIME, XX, XY, YY, X, Y
-from rx_pipeline.stages.track.kalman import SPEED, STATE_SIZE, Tracks, follow
+from rx_pipeline.stages.track.kalman import SPEED, STATE_SIZE
+from rx_pipeline.stages.track.tracker import NO_TRACK, Tracker
 
 # The table's columns. A covariance takes three: xx, xy, yy.
 POSITION, COV, SNR_DB, TIME_OFFSET, FREQUENCY_OFFSET, CHANNEL_VAR = 0, 2, 5, 6, 7, 8
@@ -20,7 +21,7 @@ class Summary(Struct):
     """The arrays are the fields of one record."""
 
     status: Array
-    tracked: Array
+    mode: Array  # of the track
     table: Array  # NaN where there is nothing to say
     noise_var: Array
     delay_s: Array
@@ -35,7 +36,7 @@ def record_type(frame: Frame) -> np.dtype[np.void]:
     return np.dtype(
         [
             ("status", np.int64, (users,)),
-            ("tracked", np.int64, (users,)),
+            ("mode", np.int64, (users,)),
             ("table", np.float64, (users, COLUMNS)),
             ("noise_var", np.float64, (frame.setup.guides,)),
             ("delay_s", np.float64, (users, antennas)),
@@ -52,9 +53,7 @@ def make_summary(frame: Frame, record: bytearray, sample_rate_hz: float) -> Summ
 
 
 @kernel
-def summarise(summary: Summary, frame: Frame, tracks: Tracks) -> None:
-    """Moves the tracks on, and fills the record."""
-    follow(tracks, frame, frame.elapsed_s)
+def summarise(summary: Summary, frame: Frame, tracks: Tracker) -> None:
     fixes = frame.fixes
     for guide in range(frame.setup.guides):
         summary.noise_var[guide] = frame.noise_var * frame.noise_level[guide]
@@ -62,7 +61,7 @@ def summarise(summary: Summary, frame: Frame, tracks: Tracks) -> None:
         row = summary.table[user]
         for column in range(COLUMNS):
             row[column] = np.nan
-        summary.status[user], summary.tracked[user] = fixes.status[user], tracks.alive[user]
+        summary.status[user], summary.mode[user] = fixes.status[user], tracks.mode[user]
         if fixes.status[user] != ABSENT:
             row[POSITION + X], row[POSITION + Y] = fixes.pose[user, X], fixes.pose[user, Y]
             _put_cov(row[COV:], fixes.cov[user], first=X)
@@ -70,7 +69,7 @@ def summarise(summary: Summary, frame: Frame, tracks: Tracks) -> None:
             row[TIME_OFFSET] = fixes.pose[user, TIME] / summary.sample_rate_hz
             row[FREQUENCY_OFFSET] = frame.frequency[user] * summary.sample_rate_hz / math.tau
             row[CHANNEL_VAR] = fixes.channel_var[user]
-        if tracks.alive[user]:
+        if tracks.mode[user] != NO_TRACK:
             for axis in range(STATE_SIZE):
                 row[TRACK + axis] = tracks.state[user, axis]
             _put_cov(row[TRACK_COV:], tracks.cov[user], first=X)

@@ -38,7 +38,7 @@ from rx_pipeline.stages.frame import (
     message_var,
 )
 from rx_pipeline.stages.locate.search import Grid
-from rx_pipeline.stages.locate.sensitivity import Sensitivity, allow_for_height, make_sensitivity
+from rx_pipeline.stages.locate.sensitivity import Sensitivity, allow_for_shift, find_height_shift, make_sensitivity
 from rx_pipeline.stages.locate.verdict import (
     OUTSIDE_FROM,
     SEPARATE,
@@ -187,7 +187,8 @@ def _conclude(work: Echoes, frame: Frame, user: int) -> bool:
     surprise = (fixes.misfit[user] - values) / math.sqrt(values)
     widen(frame, user, max(fixes.misfit[user] / values, 1.0))
     if setup.height_var_m2 > 0:  # the model blurs each path alone, but a height moves them all together
-        allow_for_height(work.sensitivity, frame, user)
+        find_height_shift(work.sensitivity, frame, user)
+        allow_for_shift(work.sensitivity, frame, user, setup.height_var_m2)
     direct = 0.0
     for gain in fixes.gain[user]:
         direct += power(gain)

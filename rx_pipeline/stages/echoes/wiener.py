@@ -29,10 +29,6 @@ class Wiener(Struct):
     atom: Rows
 
 
-class Precisions(Struct):
-    by_guide: Rows  # (guides, subcarriers, subcarriers), transposed
-
-
 def make_wiener(setup: Setup) -> Wiener:
     length = setup.subcarriers
     return Wiener(zero_rows(length, length), zero_rows(length), zero_rows(length))
@@ -49,9 +45,7 @@ def invert_covariance(model: EchoModel, setup: Setup, guide: int, snr: float, pr
 
 
 @kernel
-def invert_echoes(
-    model: EchoModel, shares: Array, frame: Frame, user: int, pose: Array, precisions: Precisions
-) -> None:
+def invert_echoes(model: EchoModel, shares: Array, frame: Frame, user: int, pose: Array, precisions: Rows) -> None:
     """The same for all that is not a direct path, on each waveguide."""
     suppose_room(model, shares)
     model.share[DIRECT] = splat(0j)
@@ -59,7 +53,7 @@ def invert_echoes(
     suppose_pose(model, pose)
     place_paths(model, frame.setup)
     for guide in range(frame.setup.guides):
-        invert_covariance(model, frame.setup, guide, guide_snr(frame, user, guide), precisions.by_guide[guide])
+        invert_covariance(model, frame.setup, guide, guide_snr(frame, user, guide), precisions[guide])
 
 
 @kernel

@@ -1,10 +1,8 @@
 """How far errors in the delays, which a fix knows nothing of, move that fix."""
 
-import math
-
 import numpy as np
 
-from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import power
@@ -19,16 +17,16 @@ class Sensitivity(Struct):
     pull: Array
     information: Array  # with each delay weighted by its path's power
     cov: Array
+    shift: Array  # (POSE_SIZE,): the output
 
 
 def make_sensitivity(setup: Setup) -> Sensitivity:
-    slope, pull = np.zeros((2, POSE_SIZE))
-    return Sensitivity(np.zeros(setup.antennas), slope, pull, *np.zeros((2, POSE_SIZE, POSE_SIZE)))
+    (slope, pull, shift), (information, cov) = np.zeros((3, POSE_SIZE)), np.zeros((2, POSE_SIZE, POSE_SIZE))
+    return Sensitivity(np.zeros(setup.antennas), slope, pull, information, cov, shift)
 
 
 @kernel
-def allow_for_errors(work: Sensitivity, frame: Frame, user: int) -> None:
-    """Adds the square of the shift that `work.delay_error` causes to the fix's covariance."""
+def find_shift(work: Sensitivity, frame: Frame, user: int) -> None:
     setup, slope, size = frame.setup, work.slope, frame.setup.unknowns
     for row in range(size):
         work.pull[row] = 0
@@ -43,13 +41,21 @@ def allow_for_errors(work: Sensitivity, frame: Frame, user: int) -> None:
                 work.information[row, column] += weight * slope[row] * slope[column]
     invert_symmetric(work.cov, work.information, size)
     for row in range(size):
-        for column in range(size):
-            frame.fixes.cov[user, row, column] += inner(work.cov[row], work.pull) * inner(work.cov[column], work.pull)
+        work.shift[row] = inner(work.cov[row], work.pull)
 
 
-@kernel
-def allow_for_height(work: Sensitivity, frame: Frame, user: int) -> None:
+@inline
+def find_height_shift(work: Sensitivity, frame: Frame, user: int) -> None:
+    """For a user who is a metre higher than the fix takes it to be."""
     for antenna in range(frame.setup.antennas):
         trace(frame.setup, frame.fixes.pose[user], antenna, work.slope)
-        work.delay_error[antenna] = work.slope[HEIGHT] * math.sqrt(frame.setup.height_var_m2)
-    allow_for_errors(work, frame, user)
+        work.delay_error[antenna] = work.slope[HEIGHT]
+    find_shift(work, frame, user)
+
+
+@inline
+def allow_for_shift(work: Sensitivity, frame: Frame, user: int, variance: float) -> None:
+    """Adds the last shift's square, times a variance, to the fix's covariance."""
+    for row in range(POSE_SIZE):
+        for column in range(POSE_SIZE):
+            frame.fixes.cov[user, row, column] += work.shift[row] * work.shift[column] * variance

@@ -1,4 +1,4 @@
-"""A constant-velocity Kalman filter for each user, fed by its fixes and their covariances."""
+"""The track from delays: a constant-velocity Kalman filter for each user, fed by its fixes."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from rx_pipeline.stages.setup import X, Y, squared_deviations
 SPEED = 2  # a state holds x and y, and from here on their speeds
 STATE_SIZE = 4
 AGILITY_M2_S3 = 2.0  # white acceleration's density: a walker turns round in about a second
-FIRST_SPEED_M_S = 10.0  # a new track's uncertainty
+FIRST_SPEED_M_S = 3.0  # a new track's uncertainty
 GATE = 23.0  # squared deviations; a true fix exceeds this once in 100,000
 MOST_STRAYS = 4  # in a row; one more is a jump
 COAST_S = 1.0
@@ -22,6 +22,7 @@ class Tracks(Struct):
     state: Array  # (users, STATE_SIZE)
     cov: Array  # (users, STATE_SIZE, STATE_SIZE)
     strays: Array
+    fixes: Array  # since the track began
     unfed_s: Array  # time since the last accepted fix
     innovation_cov: Array
     cross: Array  # the state's covariance with the position
@@ -33,6 +34,7 @@ def make_tracks(users: int) -> Tracks:
         state=np.zeros((users, STATE_SIZE)),
         cov=np.zeros((users, STATE_SIZE, STATE_SIZE)),
         strays=np.zeros(users, np.int64),
+        fixes=np.zeros(users, np.int64),
         unfed_s=np.zeros(users),
         innovation_cov=np.zeros((SPEED, SPEED)),
         cross=np.zeros((STATE_SIZE, SPEED)),
@@ -40,7 +42,9 @@ def make_tracks(users: int) -> Tracks:
 
 
 @kernel
-def follow(tracks: Tracks, frame: Frame, elapsed_s: float) -> None:
+def follow(tracks: Tracks, frame: Frame, repeats: float) -> None:
+    """`repeats` is how many frames in a row share one error."""
+    elapsed_s = frame.elapsed_s
     for user in range(len(tracks.alive)):
         tracks.alive[user] &= elapsed_s >= 0
         if tracks.alive[user]:
@@ -50,13 +54,15 @@ def follow(tracks: Tracks, frame: Frame, elapsed_s: float) -> None:
             tracks.alive[user] &= tracks.unfed_s[user] <= COAST_S
             continue
         fix, fix_cov = frame.fixes.pose[user], frame.fixes.cov[user]
-        if tracks.alive[user] and not _update(tracks, user, fix, fix_cov):
+        if tracks.alive[user] and not _update(tracks, user, fix, fix_cov, repeats):
             tracks.strays[user] += 1
             if tracks.strays[user] <= MOST_STRAYS and tracks.unfed_s[user] - elapsed_s <= COAST_S:
                 continue
             tracks.alive[user] = False
         if not tracks.alive[user]:
             _start(tracks.state[user], tracks.cov[user], fix, fix_cov)
+            tracks.fixes[user] = 0
+        tracks.fixes[user] += 1
         tracks.alive[user], tracks.strays[user], tracks.unfed_s[user] = True, 0, 0
 
 
@@ -86,7 +92,7 @@ def _predict(state: Array, cov: Array, step_s: float) -> None:
 
 
 @inline
-def _update(tracks: Tracks, user: int, fix: Array, fix_cov: Array) -> bool:
+def _update(tracks: Tracks, user: int, fix: Array, fix_cov: Array, repeats: float) -> bool:
     """Returns False, and changes nothing, for a fix outside the gate."""
     state, cov, both, cross = tracks.state[user], tracks.cov[user], tracks.innovation_cov, tracks.cross
     for row in X, Y:
@@ -95,6 +101,9 @@ def _update(tracks: Tracks, user: int, fix: Array, fix_cov: Array) -> bool:
     east, north = fix[X] - state[X], fix[Y] - state[Y]
     if not squared_deviations(both, east, north) <= GATE:
         return False
+    for row in X, Y:
+        for column in X, Y:
+            both[row, column] += fix_cov[row, column] * (repeats - 1)
     scale = 1 / (both[X, X] * both[Y, Y] - both[X, Y] ** 2)
     for row in range(STATE_SIZE):
         cross[row, X], cross[row, Y] = cov[row, X], cov[row, Y]

@@ -147,6 +147,7 @@ def add_image(evidence: Evidence, demod: Demod, guide: int) -> None:
 @kernel
 def forget(evidence: Evidence) -> None:
     kept, evidence.unforgotten = math.exp(-evidence.unforgotten), 0.0
+    evidence.spilt *= kept
     for sums in (
         evidence.weight,
         evidence.looks,

@@ -14,7 +14,7 @@ from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.numerics.linalg import power
 from rx_pipeline.numerics.small import assign_matrix, assign_values, cholesky, inner, solve_by_root, total_of
 from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS, OK, UNEXPLAINED, Frame
-from rx_pipeline.stages.locate.sensitivity import Sensitivity, allow_for_errors, make_sensitivity
+from rx_pipeline.stages.locate.sensitivity import Sensitivity, allow_for_shift, find_shift, make_sensitivity
 from rx_pipeline.stages.locate.verdict import widen
 from rx_pipeline.stages.setup import Setup, X, Y, antenna_count, area_var_m2
 from rx_pipeline.stages.watch.evidence import Evidence
@@ -30,7 +30,7 @@ DEAD_SNR, DEAD_SHARE = 0.25, 0.02  # a dead waveguide is below both; the second 
 LEAST_DIRECT = 0.2  # of a waveguide's power
 LEAST_ECHOES = 0.02  # of the power: a smaller leftover is rather a path out of place
 LEAST_IMAGE = 0.2  # of the noise
-LEAST_WIDENING = 4.0  # of a degraded fix's covariance
+HIDDEN = 16.0  # a path out of place moves the fix, which hides about this many times the variance that shows
 
 
 class Findings(Struct):
@@ -95,7 +95,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> No
     unmodelled = not (evidence.in_echoes or biased or rippled) and leftover - 1 > 1.5 * strictness
     roomy = evidence.spilt > LEAST_ECHOES * weight
     findings.misfits = biased or rippled or lost or scattered or unmodelled
-    findings.gross = lost or (biased and evidence.in_echoes)  # there, only a gross fault shows at all
+    findings.gross = lost or (findings.misfits and evidence.in_echoes)  # there, only a gross fault shows at all
     for antenna in range(setup.antennas):
         findings.gross |= biased and abs(findings.delay_error[antenna]) > GROSS_ERROR
     for guide in range(setup.guides):
@@ -183,11 +183,14 @@ def qualify_fixes(findings: Findings, frame: Frame) -> None:
         if fixes.status[user] == ABSENT:
             continue
         doubted, widening = findings.misfits or findings.misfitting[user], findings.widening[user]
-        if fixes.status[user] != UNEXPLAINED and (doubted or widening > 1):  # else the frame's own misfit has done it
-            widen(frame, user, max(widening, LEAST_WIDENING) if doubted else widening)
+        if fixes.status[user] != UNEXPLAINED and widening > 1:  # else the frame's own misfit has done it
+            widen(frame, user, widening)
+        if doubted and not findings.found[UNMODELLED, 0]:
+            widen(frame, user, HIDDEN)
         if findings.misfits or findings.leans:
             assign_values(findings.sensitivity.delay_error, findings.delay_error)
-            allow_for_errors(findings.sensitivity, frame, user)
+            find_shift(findings.sensitivity, frame, user)
+            allow_for_shift(findings.sensitivity, frame, user, variance=1.0)
             around = (fixes.cov[user, X, X] + fixes.cov[user, Y, Y]) / 2  # the shift's direction is uncertain too
             fixes.cov[user, X, X] += around
             fixes.cov[user, Y, Y] += around

@@ -22,7 +22,8 @@ from rx_pipeline.stages.echoes.wiener import filter_guide
 from rx_pipeline.stages.frame import Frame, message_var
 from rx_pipeline.stages.setup import HEIGHT, POSE_SIZE, TIME, Setup, antenna_count, steer, trace
 
-TOLERATED_M = 0.01  # walkers bob, and no survey is exact: path errors this small widen ellipses, but are no fault
+# No survey is exact, and walkers bob. Errors this small in a path, and in the height, widen ellipses but are no fault.
+TOLERATED_M, TOLERATED_BOB_M = 0.01, 0.02
 LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 
 
@@ -155,7 +156,8 @@ def eliminate_pose(look: Look, frame: Frame, user: int) -> tuple[float, float]:
         if information > LEAST_INFORMATION:
             squared, surveyed = look.score[antenna] ** 2 / information, 1 + information * setup.survey_var[antenna]
             squares += squared / surveyed
-            beyond += squared / (surveyed + information * tolerated_var(setup))
+            tolerated = tolerated_var(setup) + (TOLERATED_BOB_M * look.slope[antenna, HEIGHT]) ** 2
+            beyond += squared / (surveyed + information * tolerated)
             count += 1
     return (squares / count, beyond / count) if count > 0 else (1.0, 1.0)
 

@@ -1,0 +1,119 @@
+"""Kalman filters' covariances, with sixteen real numbers to a block."""
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import WIDTH, Array, Rows, zero_rows
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.numerics.linalg import clear, scale
+from rx_pipeline.numerics.small import cholesky, inner
+
+REALS = 2 * WIDTH  # in a block
+
+
+class Gaussians(Struct):
+    """Several filters of one size, and the arrays for one step of one of them."""
+
+    mean: Array  # (filters, size), from here on padded to whole blocks
+    cov: Array  # (filters, size, size)
+    cov_rows: Rows  # the same memory
+    design: Array  # (observations, size): an input of `observe`
+    noise: Array  # (observations, observations): an input
+    innovation: Array  # an input
+    cross: Array  # the design times the covariance
+    cross_rows: Rows
+    spread: Array  # of the innovation
+    root: Array
+    whitened: Array  # the innovation
+    column: Array  # (size,): the input of `add_outer`
+    column_rows: Rows
+
+
+def _real_rows(*shape: int) -> tuple[Array, Rows]:
+    rows = zero_rows(*shape[:-1], -(-shape[-1] // REALS) * WIDTH)
+    return rows.view(np.float64), rows
+
+
+def make_gaussians(filters: int, size: int, observations: int) -> Gaussians:
+    noise, spread, root = np.zeros((3, observations, observations))
+    return Gaussians(
+        np.zeros((filters, size)),
+        *_real_rows(filters, size, size),
+        np.zeros((observations, size)),
+        noise,
+        np.zeros(observations),
+        *_real_rows(observations, size),
+        spread,
+        root,
+        np.zeros(observations),
+        *_real_rows(size),
+    )
+
+
+@inline
+def add_rows(target: Rows, source: Rows, factor: float) -> None:
+    for b in range(len(target)):
+        target[b] += source[b] * factor
+
+
+@inline
+def transpose(cov: Array) -> None:
+    """F P Fᵀ is F (F P)ᵀ, so a step that works on rows is made twice, with this between."""
+    for row in range(len(cov)):
+        for column in range(row):
+            cov[row, column], cov[column, row] = cov[column, row], cov[row, column]
+
+
+@kernel
+def add_outer(filters: Gaussians, index: int) -> None:
+    """Adds the square of `filters.column` to a covariance, and clears the column."""
+    for row in range(filters.mean.shape[1]):
+        add_rows(filters.cov_rows[index, row], filters.column_rows, filters.column[row])
+    clear(filters.column_rows)
+
+
+@inline
+def clear_observations(filters: Gaussians, count: int) -> None:
+    for row in range(count):
+        for column in range(filters.design.shape[1]):
+            filters.design[row, column] = 0
+        for column in range(count):
+            filters.noise[row, column] = 0
+
+
+@kernel
+def observe(filters: Gaussians, index: int, count: int, gate: float) -> float:
+    """Returns the innovation's chi-square. The filter is updated only if that is within the gate."""
+    cross, rows, mean, root, squared = (
+        filters.cross_rows,
+        filters.cov_rows[index],
+        filters.mean[index],
+        filters.root,
+        0.0,
+    )
+    for row in range(count):
+        clear(cross[row])
+        for other in range(row + 1):
+            filters.spread[row, other] = filters.noise[row, other]
+    for row in range(count):
+        for entry in range(len(mean)):
+            if filters.design[row, entry] != 0:
+                add_rows(cross[row], rows[entry], filters.design[row, entry])
+                for other in range(row):
+                    filters.spread[row, other] += filters.design[row, entry] * filters.cross[other, entry]
+        filters.spread[row, row] += inner(filters.design[row], filters.cross[row])
+    cholesky(root, filters.spread, count)
+    for row in range(count):
+        rest = filters.innovation[row]
+        for earlier in range(row):
+            rest -= root[row, earlier] * filters.whitened[earlier]
+            add_rows(cross[row], cross[earlier], -root[row, earlier])
+        scale(cross[row], 1 / root[row, row])
+        filters.whitened[row] = rest / root[row, row]
+        squared += filters.whitened[row] ** 2
+    if squared <= gate:
+        for entry in range(len(mean)):
+            for row in range(count):
+                mean[entry] += filters.cross[row, entry] * filters.whitened[row]
+                add_rows(rows[entry], cross[row], -filters.cross[row, entry])
+    return squared

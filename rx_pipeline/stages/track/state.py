@@ -1,0 +1,192 @@
+"""The carrier-phase filter's state, and how it moves from one frame to the next.
+
+A direct path's phase turns by −k times its change of range, k = 2π / wavelength. As the user walks, the directions
+to the antennas change, and only one position fits how the phases turn: the walk is a synthetic aperture. That
+enters through the derivative of a step's change of range by the position, u′ − u, with u the unit vector from the
+antenna before the step and u′ after it.
+"""
+
+import math
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.model.geometry import LIGHT_M_S
+from rx_pipeline.numerics.gaussian import Gaussians, add_outer, make_gaussians, transpose
+from rx_pipeline.numerics.small import scale_values
+from rx_pipeline.stages.frame import Frame
+from rx_pipeline.stages.setup import HEIGHT, POSE_SIZE, TIME, Setup, X, Y, Z, path_delay
+from rx_pipeline.stages.track.kalman import AGILITY_M2_S3
+
+# The entries of a state. Heights count from the nominal one.
+PLACE, VELOCITY, MEAN_HEIGHT, FIX_ERROR = 0, 3, 6, 7  # the last is the part of the fixes' error that lasts
+OFFSET, DRIFT = 10, 11  # where a time offset is fitted: that in samples, and its change in a second
+VERTICAL_AGILITY = 0.5  # of the horizontal one: walkers bob by 2 cm, twice a second
+OFFSET_WANDER, DRIFT_WANDER = 1e-4, 1e-2  # variances gained in a second
+PHASE_WANDER_RAD2_S = 0.003  # of each path
+STEADY_WANDER, DRIFTING_WANDER = (0.003, 0.003), (4.0, 4.0)  # of a waveguide's phase, and of its spin
+ECHO_WAVELENGTHS = 7.5  # the walk over which the echoes change, and the fixes' errors with them
+ECHO_WANDER = 0.05  # of `echo_var`: what a path's phase keeps of it over such a walk, as an echo can slip it a cycle
+SURVEY_M = 3.0  # the same for what a survey error does
+USERS_PHASE_RAD2 = 1.0  # a frame's own phase is fitted, and this leaves the filter free to correct it
+
+
+class PhaseFilters(Struct):
+    filters: Gaussians
+    first_spin: int  # how fast each waveguide but the first turns against that one, in a state
+    first_phase: int  # each direct path's
+    first_echo: int  # what near echoes add to those phases; the state's size if there is no room
+    wavenumber: float
+    weakness: Array  # (users, antennas): a path's usual power over its present one; it multiplies `echo_var`
+    pose: Array  # of the user at hand
+    slope: Array  # (POSE_SIZE,)
+    before: Array  # (antennas, 3): k u
+    after: Array  # k u′
+    echo_var: float = variable(0.0)  # in radians²
+    drifting: bool = variable(start=False)  # whether the waveguides' phases have been seen to drift apart
+
+
+def make_phase_filters(setup: Setup, users: int, carrier_hz: float, *, in_echoes: bool) -> PhaseFilters:
+    first_spin = DRIFT + 1 if setup.unknowns > TIME else FIX_ERROR + setup.unknowns
+    first_phase = first_spin + setup.guides - 1
+    first_echo = first_phase + setup.antennas
+    size = first_echo + (setup.antennas if in_echoes else 0)
+    return PhaseFilters(
+        filters=make_gaussians(users, size, setup.antennas),
+        first_spin=first_spin,
+        first_phase=first_phase,
+        first_echo=first_echo,
+        wavenumber=math.tau * carrier_hz / LIGHT_M_S,
+        weakness=np.ones((users, setup.antennas)),
+        pose=np.zeros(POSE_SIZE),
+        slope=np.zeros(POSE_SIZE),
+        before=np.zeros((setup.antennas, 3)),
+        after=np.zeros((setup.antennas, 3)),
+    )
+
+
+@inline
+def has_echoes(work: PhaseFilters) -> bool:
+    return bool(work.first_echo < work.filters.mean.shape[1])
+
+
+@inline
+def read_pose(work: PhaseFilters, setup: Setup, user: int) -> None:
+    mean, pose = work.filters.mean[user], work.pose
+    pose[X], pose[Y], pose[HEIGHT] = mean[PLACE + X], mean[PLACE + Y], mean[PLACE + Z]
+    pose[TIME] = mean[OFFSET] if setup.unknowns > TIME else 0.0
+
+
+@inline
+def _turn_phases(work: PhaseFilters, setup: Setup, user: int, rays: Array, sign: float) -> None:
+    """Adds `sign` times k times each range to the phases, and writes k times the unit vectors."""
+    mean = work.filters.mean[user]
+    for antenna in range(setup.antennas):
+        squared = 1e-12
+        for axis in range(3):
+            rays[antenna, axis] = mean[PLACE + axis] - setup.antenna_m[antenna, axis]
+            squared += rays[antenna, axis] ** 2
+        range_m = math.sqrt(squared)
+        scale_values(rays[antenna], work.wavenumber / range_m)
+        mean[work.first_phase + antenna] += sign * work.wavenumber * range_m
+
+
+@kernel
+def predict(work: PhaseFilters, frame: Frame, user: int, lasting_cov: Array) -> None:
+    setup, mean, step_s = frame.setup, work.filters.mean[user], frame.elapsed_s
+    walked_m = math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
+    echo_steps = walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS)
+    echo_kept = math.exp(-echo_steps)
+    error_kept = echo_kept if has_echoes(work) else math.exp(-walked_m / SURVEY_M)
+    _turn_phases(work, setup, user, work.before, sign=1.0)
+    for axis in range(3):
+        mean[PLACE + axis] += step_s * mean[VELOCITY + axis]
+    _turn_phases(work, setup, user, work.after, sign=-1.0)
+    for guide in range(1, setup.guides):
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            mean[work.first_phase + antenna] += step_s * mean[work.first_spin + guide - 1]
+    scale_values(mean[FIX_ERROR : FIX_ERROR + setup.unknowns], error_kept)
+    scale_values(mean[work.first_echo :], echo_kept)
+    if setup.unknowns > TIME:
+        mean[OFFSET] += step_s * mean[DRIFT] - frame.slip
+    _move_rows(work, setup, user, step_s, error_kept, echo_kept)
+    transpose(work.filters.cov[user])
+    _move_rows(work, setup, user, step_s, error_kept, echo_kept)
+    _add_acceleration(work, user, step_s)
+    _add_wander(work, setup, user, step_s, walked_m, echo_steps)
+    cov = work.filters.cov[user]
+    for row in range(setup.unknowns):
+        for column in range(setup.unknowns):
+            cov[FIX_ERROR + row, FIX_ERROR + column] += (1 - error_kept**2) * lasting_cov[row, column]
+    for entry in range(work.first_echo, len(mean)):
+        cov[entry, entry] += (1 - echo_kept**2) * work.echo_var * work.weakness[user, entry - work.first_echo]
+
+
+@kernel
+def _move_rows(work: PhaseFilters, setup: Setup, user: int, step_s: float, error_kept: float, echo_kept: float) -> None:
+    """Multiplies the covariance by the step's Jacobian from the left."""
+    rows = work.filters.cov_rows[user]
+    for b in range(rows.shape[1]):
+        for antenna in range(setup.antennas):
+            phase = rows[work.first_phase + antenna, b]
+            for axis in range(3):
+                phase -= rows[PLACE + axis, b] * (work.after[antenna, axis] - work.before[antenna, axis])
+                phase -= rows[VELOCITY + axis, b] * (work.after[antenna, axis] * step_s)
+            rows[work.first_phase + antenna, b] = phase
+        for guide in range(1, setup.guides):
+            for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+                rows[work.first_phase + antenna, b] += rows[work.first_spin + guide - 1, b] * step_s
+        for axis in range(3):
+            rows[PLACE + axis, b] += rows[VELOCITY + axis, b] * step_s
+        for axis in range(setup.unknowns):
+            rows[FIX_ERROR + axis, b] *= error_kept
+        for entry in range(work.first_echo, len(rows)):
+            rows[entry, b] *= echo_kept
+        if setup.unknowns > TIME:
+            rows[OFFSET, b] += rows[DRIFT, b] * step_s
+
+
+@inline
+def _add_acceleration(work: PhaseFilters, user: int, step_s: float) -> None:
+    """It is steady within a step, and moves the phases too."""
+    column = work.filters.column
+    for axis in range(3):
+        speed = math.sqrt(AGILITY_M2_S3 * (VERTICAL_AGILITY if axis == Z else 1.0) * step_s)
+        column[PLACE + axis], column[VELOCITY + axis] = speed * step_s / 2, speed
+        for antenna in range(len(work.after)):
+            column[work.first_phase + antenna] = -work.after[antenna, axis] * speed * step_s / 2
+        add_outer(work.filters, user)
+
+
+@inline
+def _add_wander(work: PhaseFilters, setup: Setup, user: int, step_s: float, walked_m: float, echo_steps: float) -> None:
+    cov, first = work.filters.cov[user], work.first_phase
+    guide_wander, spin_wander = DRIFTING_WANDER if work.drifting else STEADY_WANDER
+    place_var = (cov[PLACE + X, PLACE + X] + cov[PLACE + Y, PLACE + Y]) * setup.samples_per_m**2
+    by_echoes = ECHO_WANDER * work.echo_var * echo_steps
+    for guide in range(setup.guides):
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            # An antenna that is off its place is seen in a slightly wrong direction, all along the walk.
+            # So is one seen from an uncertain place, to the second order that the Jacobian leaves out.
+            in_air = path_delay(setup, work.pose, antenna) - setup.guide_delay[antenna] - work.pose[TIME]
+            angle_var = setup.survey_var[antenna] / in_air**2 + (place_var / in_air**2) ** 2
+            by_survey = work.wavenumber**2 * angle_var * SURVEY_M * walked_m
+            cov[first + antenna, first + antenna] += (
+                PHASE_WANDER_RAD2_S * step_s + by_echoes * work.weakness[user, antenna] ** 2 + by_survey
+            )
+            for other in range(setup.antennas):
+                together = setup.first_antenna[guide] <= other < setup.first_antenna[guide + 1]
+                cov[first + antenna, first + other] += USERS_PHASE_RAD2 + (guide_wander * step_s if together else 0.0)
+    for spin in range(work.first_spin, first):
+        cov[spin, spin] += spin_wander * step_s
+    if setup.unknowns > TIME:
+        cov[OFFSET, OFFSET] += OFFSET_WANDER * step_s
+        cov[DRIFT, DRIFT] += DRIFT_WANDER * step_s
+
+
+@inline
+def phase_step_var(work: PhaseFilters, speed_var: float, step_s: float) -> float:
+    """How uncertain a step leaves the phases."""
+    return work.wavenumber**2 * (speed_var + AGILITY_M2_S3 * step_s / 4) * step_s**2
