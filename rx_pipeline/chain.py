@@ -98,7 +98,7 @@ class Chain:
     def restart_searches(self) -> None:
         self._frame.fixes.status[:], self._frame.fixes.pose[:] = ABSENT, 0
         self.modes.take_over(make_modes(len(self._frame.power)))
-        self.tracker.mode[:], self.tracker.by_delays.alive[:], self.tracker.locks.frames[:] = NO_TRACK, False, 0
+        self.tracker.mode[:], self.tracker.by_delays.alive[:], self.tracker.locks.steps[:] = NO_TRACK, False, 0
 
     def forget_conditions(self) -> None:
         setup, users = self._frame.setup, len(self._frame.power)

@@ -18,9 +18,8 @@ from rx_pipeline.stages.frame import Frame
 from rx_pipeline.stages.locate.verdict import MOST_PENALTY, outside_penalty
 from rx_pipeline.stages.setup import POSE_SIZE, TIME, Setup, copy_pose
 
-POINTS = 4 * WIDTH
 CLOUD_RADIUS = 3.0  # standard deviations
-LEAST_POINTS = 3.0  # that share the weight; with fewer, their moments say little
+LEAST_POINTS = 2.5  # that share the weight; with fewer, their moments say little
 STILL = 1.5  # standard deviations: a cloud that moves less has seen the posterior's bulk
 MOST_SHRINKING, LONGEST_STEP = 5.0, 8.0  # of a step by the curvature, in standard deviations
 EDGE_M = 0.5  # how softly the area's edge holds a cloud in
@@ -50,20 +49,20 @@ class Cloud(Struct):
 
 def make_cloud(setup: Setup) -> Cloud:
     size = setup.unknowns
-    ball = _ball(size)
-    squares = (ball[:, :, None] * ball[:, None] / 2).reshape(POINTS, -1)
-    parabola = np.linalg.pinv(np.column_stack([ball, squares, np.ones(POINTS)]))
+    ball = _ball(size, points := size * WIDTH)
+    squares = (ball[:, :, None] * ball[:, None] / 2).reshape(points, -1)
+    parabola = np.linalg.pinv(np.column_stack([ball, squares, np.ones(points)]))
     return Cloud(
         pose=np.zeros(POSE_SIZE),
         cov=np.zeros((POSE_SIZE, POSE_SIZE)),
         root=np.zeros((size, size)),
         ball=ball,
         to_gradient=parabola[:size].copy(),
-        to_curvature=parabola[size:-1].reshape(size, size, POINTS).copy(),
-        point=np.zeros((POINTS, POSE_SIZE)),
+        to_curvature=parabola[size:-1].reshape(size, size, points).copy(),
+        point=np.zeros((points, POSE_SIZE)),
         drawn=np.zeros(POSE_SIZE),
-        cost=np.zeros(POINTS),
-        probability=np.zeros(POINTS),
+        cost=np.zeros(points),
+        probability=np.zeros(points),
         gradient=np.zeros(size),
         curvature=np.zeros((size, size)),
         curvature_root=np.zeros((size, size)),
@@ -72,13 +71,18 @@ def make_cloud(setup: Setup) -> Cloud:
     )
 
 
-def _ball(dimensions: int) -> Array:
+def _ball(dimensions: int, points: int) -> Array:
     """A sunflower's spiral, or its like in space, in pairs of opposite points."""
-    index = np.arange(POINTS // 2) + 0.5
-    angle, height = index * math.pi * (5**0.5 - 1) / 2, (2 * (index * 2**0.5 % 1) - 1) * (dimensions - 2)
-    direction = np.column_stack([np.cos(angle), np.sin(angle), height / np.sqrt(1 - height**2)])
-    half = direction * (np.sqrt(1 - height**2) * CLOUD_RADIUS * (index / len(index)) ** (1 / dimensions))[:, None]
-    return np.vstack([half, -half])[:, :dimensions].copy()
+    index = np.arange(points // 2) + 0.5
+    angle = index * math.pi * (5**0.5 - 1) / 2
+    height = 2 * (index * 2**0.5 % 1) - 1 if dimensions == 3 else 0 * index
+    direction = np.column_stack(
+        [np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
+    )
+    half = direction[:, :dimensions] * ((index / len(index)) ** (1 / dimensions))[:, None]
+    # So few points are not quite round, so they are given a ball's covariance.
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half) * (dimensions + 2)), half.T).T
+    return np.ascontiguousarray(CLOUD_RADIUS * np.vstack([half, -half]))
 
 
 @kernel
@@ -86,15 +90,15 @@ def move_cloud(cloud: Cloud, model: EchoModel, frame: Frame, user: int) -> float
     """One step towards the posterior's mean and covariance. Returns the negative log of the evidence."""
     size = len(cloud.mean)
     volume = cholesky(cloud.root, cloud.cov, size)
-    for index in range(POINTS):
+    for index in range(len(cloud.ball)):
         copy_pose(cloud.point[index], cloud.pose)
         for row in range(size):
             for column in range(row + 1):
                 cloud.point[index, row] += cloud.root[row, column] * cloud.ball[index, column]
     weigh_poses(model, frame, user, cloud.point, cloud.cost)
-    for index in range(POINTS):
+    for index in range(len(cloud.ball)):
         cloud.cost[index] += _edge_penalty(frame.setup, cloud.point[index])
-    cost = to_probabilities(cloud.probability, cloud.cost) - math.log(volume / POINTS)
+    cost = to_probabilities(cloud.probability, cloud.cost) - math.log(volume / len(cloud.ball))
     if not cost < np.inf:
         cloud.settled = False
         return np.inf
@@ -117,14 +121,14 @@ def _take_moments(cloud: Cloud) -> None:
     size, ball = len(cloud.mean), cloud.ball
     for row in range(size):
         cloud.mean[row] = 0
-        for index in range(POINTS):
+        for index in range(len(cloud.ball)):
             cloud.mean[row] += cloud.probability[index] * ball[index, row]
     # A cloud that is still on its way is stretched the way it is going.
     arrived = 1.0 if inner(cloud.mean, cloud.mean) < STILL**2 else 0.5
     for row in range(size):
         for column in range(size):
             spread = 0.1 if row == column else 0.0  # each point stands for the space around it
-            for index in range(POINTS):
+            for index in range(len(cloud.ball)):
                 spread += cloud.probability[index] * ball[index, row] * ball[index, column]
             cloud.spread[row, column] = spread - arrived * cloud.mean[row] * cloud.mean[column]
 
@@ -173,4 +177,6 @@ def draw_pose(cloud: Cloud, number: int) -> None:
     cholesky(cloud.root, cloud.cov, size)
     copy_pose(point, cloud.pose)
     for row in range(size):
-        point[row] += inner(cloud.root[row], cloud.ball[number % (POINTS - 1)]) * math.sqrt(size + 2) / CLOUD_RADIUS
+        point[row] += (
+            inner(cloud.root[row], cloud.ball[number % (len(cloud.ball) - 1)]) * math.sqrt(size + 2) / CLOUD_RADIUS
+        )

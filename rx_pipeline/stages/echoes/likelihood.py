@@ -45,7 +45,8 @@ class EchoModel(Struct):
     spectrum: Rows  # (EARLY or LATE, subcarriers): the spectra, weighted by the shares
     weight: Rows  # (EARLY or LATE, antennas): each one's part of its waveguide's power
     turn: Rows  # (STRAIGHT or BY_FLOOR, antennas): the phase from subcarrier to subcarrier
-    lags: Rows  # (subcarriers,): the covariance's first column, without the noise
+    lags: Rows  # the covariance's first column without the noise, and a zero that the last step reads
+    heard: Array  # (subcarriers,): one waveguide's channel
     predictor: Rows
     whitened: Rows  # the holes' unit vectors, then the channel
     gram: Rows
@@ -70,7 +71,8 @@ def make_echo_model(geometry: Geometry) -> EchoModel:
         spectrum=zero_rows(2, length * WIDTH),
         weight=zero_rows(2, antennas * WIDTH),
         turn=zero_rows(2, antennas * WIDTH),
-        lags=zero_rows(length * WIDTH),
+        lags=zero_rows((length + 1) * WIDTH),
+        heard=np.zeros(length, complex),
         predictor=zero_rows(length * WIDTH),
         whitened=zero_rows((len(band.holes) + 1) * WIDTH),
         gram=zero_rows(len(band.holes) + 1, (len(band.holes) + 1) * WIDTH),
@@ -179,7 +181,7 @@ def fill_lags(model: EchoModel, setup: Setup, guide: int, snr: float) -> None:
     for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
         early, late = model.weight[EARLY, antenna] * snr, model.weight[LATE, antenna] * snr
         floor = early * model.share[FLOOR]
-        for lag in range(len(lags)):
+        for lag in range(setup.subcarriers):
             lags[lag] += early * model.spectrum[EARLY, lag] + late * model.spectrum[LATE, lag] + floor
             early *= model.turn[STRAIGHT, antenna]
             late *= model.turn[STRAIGHT, antenna]
@@ -195,10 +197,13 @@ def _whiten(model: EchoModel, channel: Rows) -> None:
     predictor[0] = product = splat(1 + 0j)
     for row in range(holes + 1):
         clear(model.gram[row])
+    for index in range(len(model.heard)):
+        model.heard[index] = at(channel, index)
     for order in range(band.length):
         error = mismatch = splat(0j)
         for tap in range(order + 1):
-            error += predictor[tap] * at(channel, band.first + order - tap)
+            error += predictor[tap] * model.heard[band.first + order - tap]
+            mismatch += predictor[tap] * model.lags[order + 1 - tap]
         whitened[holes] = error
         for hole in range(holes):
             whitened[hole] = predictor[order - band.holes[hole]] if order >= band.holes[hole] else splat(0j)
@@ -212,8 +217,6 @@ def _whiten(model: EchoModel, channel: Rows) -> None:
                 model.log_determinant[lane] += math.log(in_lane(product, lane).real)
             product = splat(1 + 0j)
         if order + 1 < band.length:
-            for tap in range(order + 1):
-                mismatch += predictor[tap] * model.lags[order + 1 - tap]
             variance -= conj(mismatch) * mismatch * precision
             _extend(predictor, order + 1, mismatch * precision)
 

@@ -54,6 +54,7 @@ from rx_pipeline.stages.setup import Setup, X, Y, copy_pose, squared_deviations
 MOST_TRIED = 5  # starts
 FOLLOWING_STEPS, SEARCHING_STEPS = 4, 10
 MOST_PATIENCE = 512  # frames between searches, for a user whose searches find nothing new
+DOUBT_HASTE = 32  # how much sooner a doubt brings the next search
 EVIDENCE = 14.0  # the log likelihood ratio that noise alone does not reach
 LEAST_DIRECT = 0.05  # of the power: with less, the onset may be an echo's
 RIVAL_WIDENING = 2.0  # real echoes are a few mirror images, not a Gaussian process, so the odds are less sure
@@ -99,17 +100,24 @@ def locate_in_echoes(work: Echoes, frame: Frame, first_user: int, end_user: int)
         if not is_heard(frame, user):
             mark_absent(frame, user)
             continue
-        modes.frames_to_search[user] -= 1
-        if not (_follow(work, frame, user) and _conclude(work, frame, user)):
-            modes.patience[user] = modes.frames_to_search[user] = 0
-        if modes.frames_to_search[user] <= 0 or work.room.looks < YOUNG:
+        modes.unsearched[user] += 1
+        followed = _follow(work, frame, user)
+        explained = _conclude(work, frame, user)
+        lost = (
+            frame.fixes.status[user] == ABSENT
+            or _apart(modes.haunt[user], modes.pose[user, BEST], modes.cov[user, BEST]) > JUMP
+        )
+        # A search that has just found nothing new would find nothing now.
+        in_doubt = not (followed and explained) and (
+            modes.unsearched[user] > modes.patience[user] / DOUBT_HASTE or lost
+        )
+        due = modes.unsearched[user] > modes.patience[user] * (1 + user / 16)  # so that users come due apart
+        if in_doubt or due or work.room.looks < YOUNG:
             _search(work, frame, user)
             _conclude(work, frame, user)
+            modes.unsearched[user], modes.patience[user] = 0, min(2 * modes.patience[user] + 1, MOST_PATIENCE)
             if _apart(modes.haunt[user], modes.pose[user, BEST], modes.cov[user, BEST]) > JUMP:
                 modes.patience[user] = modes.haunt_frames[user] = 0
-            else:
-                modes.patience[user] = min(2 * modes.patience[user] + 1, MOST_PATIENCE)
-            modes.frames_to_search[user] = modes.patience[user] * (1 + user / 16)  # so that users' searches drift apart
         age_modes(modes, user, frame.elapsed_s)
 
 

@@ -27,16 +27,16 @@ class Modes(Struct):
     handicap: Array  # how much more than the best it has lately cost
     haunt: Array  # (users, POSE_SIZE): the mean of the latest fixes
     haunt_frames: Array  # how many
-    frames_to_search: Array  # (users,)
+    unsearched: Array  # (users,): frames since the last search
     patience: Array  # (users,): frames between searches
 
 
 def make_modes(users: int) -> Modes:
     shape = users, MOST_MODES + 1
-    count, haunt_frames, frames_to_search, patience = np.zeros((4, users), np.int64)
+    count, haunt_frames, unsearched, patience = np.zeros((4, users), np.int64)
     pose, cov = np.zeros((*shape, POSE_SIZE)), np.zeros((*shape, POSE_SIZE, POSE_SIZE))
     haunt = np.zeros((users, POSE_SIZE))
-    return Modes(count, pose, cov, np.zeros(shape), np.zeros(shape), haunt, haunt_frames, frames_to_search, patience)
+    return Modes(count, pose, cov, np.zeros(shape), np.zeros(shape), haunt, haunt_frames, unsearched, patience)
 
 
 @inline

@@ -29,7 +29,7 @@ class Starts(Struct):
 
 def make_starts(setup: Setup, grid: Grid) -> Starts:
     return Starts(
-        search=make_search(setup, grid),
+        search=make_search(setup, grid, offset_step=round(2 * FIRST_SPREAD * WIDTH)),
         pose=np.zeros((STARTS, POSE_SIZE)),
         cost=np.zeros(STARTS),
         spread=1 / (1 + (math.tau * np.arange(setup.subcarriers) / setup.subcarriers * FIRST_SPREAD) ** 2 / 2),

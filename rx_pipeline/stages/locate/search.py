@@ -13,7 +13,6 @@ from rx_pipeline.stages.delays.profile import Profiler, delay_profile, make_prof
 from rx_pipeline.stages.setup import HEIGHT, LEAST, MOST, TIME, Setup, X, Y, antenna_count
 
 RIDGE = 0.01  # two paths in one delay bin must not count as a basis of two
-OFFSET_STEP = 2  # profile bins from one trial time offset to the next
 
 
 class Grid(Struct):
@@ -35,6 +34,7 @@ class Search(Struct):
     offset_bins: Array  # (cells,)
     peaks: Array  # cells that beat their neighbours
     gram: Rows  # with eight cells across the lanes
+    offset_step: int  # profile bins from one trial time offset to the next
 
 
 def make_grid(geometry: Geometry, setup: Setup) -> Grid:
@@ -54,7 +54,7 @@ def make_grid(geometry: Geometry, setup: Setup) -> Grid:
     )
 
 
-def make_search(setup: Setup, grid: Grid) -> Search:
+def make_search(setup: Setup, grid: Grid, offset_step: int = 2) -> Search:
     cells, paths = len(grid.delay_bin) * WIDTH, setup.most_antennas
     return Search(
         grid=grid,
@@ -64,6 +64,7 @@ def make_search(setup: Setup, grid: Grid) -> Search:
         offset_bins=np.zeros(cells, np.int64),
         peaks=np.zeros(cells, np.int64),
         gram=zero_rows(paths + 1, (paths + 1) * WIDTH),
+        offset_step=offset_step,
     )
 
 
@@ -74,7 +75,7 @@ def scan_area(search: Search, setup: Setup, channels: Rows) -> int:
     for guide in range(setup.guides):
         delay_profile(search.profiler, channels[guide], search.profile[guide])
     for block in range(len(search.grid.delay_bin)):
-        for offset in range(-reach, reach + 1, OFFSET_STEP):
+        for offset in range(-reach, reach + 1, search.offset_step):
             summed = splat(0j)
             for guide in range(setup.guides):
                 summed += _project(search, setup, block, guide, offset)

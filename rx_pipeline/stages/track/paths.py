@@ -17,7 +17,7 @@ from rx_pipeline.stages.frame import Frame, fitted_delay, message_var
 from rx_pipeline.stages.setup import Setup, antenna_count, path_delay, steer
 
 OVERLAP_STEPS = 16  # in a sample
-STALE_SHIFT, STALE_FRAMES = 0.1, 64  # samples that a path may move, and frames, before C is inverted again
+STALE_SHIFT, STALE_USES = 0.1, 32  # samples that a path may move, and uses, before C is inverted again
 
 
 class Paths(Struct):
@@ -51,7 +51,7 @@ def make_whiteners(setup: Setup, users: int) -> Whiteners:
     return Whiteners(
         precision=zero_rows(users, setup.guides, length, length),
         delay=np.zeros((users, setup.antennas)),
-        age=np.full(users, STALE_FRAMES),
+        age=np.full(users, STALE_USES),
         atoms=zero_rows(setup.most_antennas, length),
         weighted=zero_rows(length),
     )
@@ -82,7 +82,7 @@ def weigh_in_echoes(paths: Paths, whiteners: Whiteners, echoes: Echoes, frame: F
         paths.delay[antenna] = path_delay(setup, pose, antenna)
         moved = max(moved, abs(paths.delay[antenna] - whiteners.delay[user, antenna]))
     whiteners.age[user] += 1
-    if moved > STALE_SHIFT or whiteners.age[user] > STALE_FRAMES + user:  # so that users come due in different frames
+    if moved > STALE_SHIFT or whiteners.age[user] > STALE_USES + user:  # so that users come due in different frames
         invert_echoes(echoes.model, echoes.room.shares, frame, user, pose, whiteners.precision[user])
         assign_values(whiteners.delay[user], paths.delay)
         whiteners.age[user] = 0

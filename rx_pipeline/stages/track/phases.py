@@ -20,7 +20,7 @@ from rx_pipeline.stages.setup import TIME, Setup, antenna_count
 from rx_pipeline.stages.track.paths import Paths
 from rx_pipeline.stages.track.state import PhaseFilters, has_echoes
 
-AMPLITUDE_S, AMPLITUDE_FRAMES = 0.015, 8  # how slowly they follow: a shadowed antenna soon loses its weight
+AMPLITUDE_S, AMPLITUDE_FRAMES = 0.015, 4  # how slowly they follow: a shadowed antenna soon loses its weight
 MOST_WEAKNESS = 1000.0
 ADRIFT = 8.0  # the weakness from which a path's phase is no longer the filter's to follow
 LEAST_PHASE_VAR = 0.02**2  # no radio's phases are better
@@ -60,7 +60,7 @@ def start_phases(phases: Phases, work: PhaseFilters, frame: Frame, user: int) ->
 
 
 @kernel
-def observe_phases(phases: Phases, work: PhaseFilters, paths: Paths, frame: Frame, user: int) -> float:
+def observe_phases(phases: Phases, work: PhaseFilters, paths: Paths, frame: Frame, user: int, step_s: float) -> float:
     """Returns the innovations' mean square, in their own deviations."""
     setup, filters, mean = frame.setup, work.filters, work.filters.mean[user]
     own = _predict_gains(phases, work, paths, setup, user)
@@ -72,7 +72,7 @@ def observe_phases(phases: Phases, work: PhaseFilters, paths: Paths, frame: Fram
         if has_echoes(work):
             filters.design[antenna, work.first_echo + antenna] = 1
     squared = observe(filters, user, setup.antennas, gate=np.inf)
-    share = min(max(frame.elapsed_s / AMPLITUDE_S, 1 / (8 * AMPLITUDE_FRAMES)), 1 / AMPLITUDE_FRAMES)
+    share = min(max(step_s / AMPLITUDE_S, 1 / (4 * AMPLITUDE_FRAMES)), 1 / AMPLITUDE_FRAMES)
     _follow_amplitudes(phases, paths, setup, user, work.weakness[user], own, share)
     _weigh_weakness(phases, work, paths, setup, user)
     for entry in range(work.first_phase, work.first_echo):

@@ -16,7 +16,6 @@ from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.model.geometry import LIGHT_M_S
 from rx_pipeline.numerics.gaussian import Gaussians, add_outer, make_gaussians, transpose
 from rx_pipeline.numerics.small import scale_values
-from rx_pipeline.stages.frame import Frame
 from rx_pipeline.stages.setup import HEIGHT, POSE_SIZE, TIME, Setup, X, Y, Z, path_delay
 from rx_pipeline.stages.track.kalman import AGILITY_M2_S3
 
@@ -94,8 +93,8 @@ def _turn_phases(work: PhaseFilters, setup: Setup, user: int, rays: Array, sign:
 
 
 @kernel
-def predict(work: PhaseFilters, frame: Frame, user: int, lasting_cov: Array) -> None:
-    setup, mean, step_s = frame.setup, work.filters.mean[user], frame.elapsed_s
+def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, slip: float, lasting_cov: Array) -> None:
+    mean = work.filters.mean[user]
     walked_m = math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
     echo_steps = walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS)
     echo_kept = math.exp(-echo_steps)
@@ -110,7 +109,7 @@ def predict(work: PhaseFilters, frame: Frame, user: int, lasting_cov: Array) -> 
     scale_values(mean[FIX_ERROR : FIX_ERROR + setup.unknowns], error_kept)
     scale_values(mean[work.first_echo :], echo_kept)
     if setup.unknowns > TIME:
-        mean[OFFSET] += step_s * mean[DRIFT] - frame.slip
+        mean[OFFSET] += step_s * mean[DRIFT] - slip
     _move_rows(work, setup, user, step_s, error_kept, echo_kept)
     transpose(work.filters.cov[user])
     _move_rows(work, setup, user, step_s, error_kept, echo_kept)

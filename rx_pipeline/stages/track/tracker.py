@@ -1,8 +1,5 @@
 """The stage that tracks each user, by the carrier phase while it is locked to that, and else by the delays.
 
-    delays ── the speed is known well enough to predict the phases ──▶ trying ── they fit for a while ──▶ carrier
-       ▲────────── the phases or the fixes stop fitting, or a gap is too long to bridge ───────────────────┘
-
 The track from delays always runs, so there is one to fall back on.
 """
 
@@ -18,48 +15,37 @@ from rx_pipeline.stages.echoes.likelihood import BLUR, DIRECT, FLOOR, MIDDLE, NE
 from rx_pipeline.stages.echoes.localizer import Echoes
 from rx_pipeline.stages.frame import ABSENT, OK, Frame, message_var
 from rx_pipeline.stages.locate.sensitivity import Sensitivity, make_sensitivity
-from rx_pipeline.stages.setup import POSE_SIZE, TIME, Setup, X, Y
-from rx_pipeline.stages.track.anchors import FIRST_SPEED_VAR, HEIGHT_EVERY_S, observe_fix, observe_height, start_filter
+from rx_pipeline.stages.setup import POSE_SIZE, Setup, X, Y
+from rx_pipeline.stages.track.anchors import HEIGHT_EVERY_S, observe_fix, observe_height, start_filter
 from rx_pipeline.stages.track.drift import Steadied, is_spinning, make_steadied, steady
-from rx_pipeline.stages.track.kalman import STATE_SIZE, Tracks, follow, make_tracks
+from rx_pipeline.stages.track.kalman import SPEED, STATE_SIZE, Tracks, follow, make_tracks
+from rx_pipeline.stages.track.lock import (
+    PROBATION_STEPS,
+    Locks,
+    begin_lock,
+    count_fix,
+    is_step_due,
+    judge_lock,
+    make_locks,
+    may_start,
+)
 from rx_pipeline.stages.track.paths import Paths, Whiteners, make_paths, weigh_in_echoes, weigh_in_the_open
 from rx_pipeline.stages.track.phases import Phases, make_phases, observe_phases, start_phases
 from rx_pipeline.stages.track.state import (
-    VELOCITY,
     PhaseFilters,
     make_phase_filters,
-    phase_step_var,
     predict,
     read_pose,
 )
 from rx_pipeline.stages.watch.findings import Findings
 
 NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
-LEAST_FIXES, PROBATION_FRAMES = 64, 32
-MOST_STEP_VAR = 1.4**2  # radians²: beyond this a phase may be predicted a whole turn wrong
-MOST_SURPRISE, LEAST_COHERENCE, PHASE_MEMORY = 6.0, 0.35, 16  # the last is in frames
-MOST_STRAY_SHARE, STRAY_MEMORY = 0.6, 400  # the share of fixes outside the gate; frames
-FIRST_PAUSE, LONGEST_PAUSE = 16, 1024  # frames before the next try
-FIX_EVERY = 4  # frames, where no time offset needs following
 BOB_SHIFT_M = 0.003  # about what a walker's bobbing does to a position from delays
 ROOMY_RAD2 = 0.04  # with less than this in the phases, the fixes hardly feel the room
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
 LASTING_IN_ECHOES = 0.5  # of a fix's covariance
 COV_MEMORY_S = 0.1
 LEAST_ERROR_M, LEAST_ERROR_IN_ECHOES_M = 0.0005, 0.003  # what no filter can know of: a survey's last millimetres
-
-
-class Locks(Struct):
-    """For each user."""
-
-    frames: Array  # since the filter started; 0 while it does not run
-    pause: Array  # frames until it may
-    next_pause: Array
-    surprise: Array  # the recent mean square of the phases' innovations
-    coherence: Array
-    strays: Array
-    height_due_s: Array
-    unheard_s: Array
 
 
 class Tracker(Struct):
@@ -81,7 +67,6 @@ class Tracker(Struct):
 def make_tracker(setup: Setup, scenario: Scenario) -> Tracker:
     users, radio = len(scenario.users), scenario.radio
     uses_phase = scenario.receiver.carrier_phase and can_follow_phase(scenario)
-    frames, pause, next_pause = np.zeros((3, users), np.int64)
     by_phases = make_phase_filters(
         setup, users if uses_phase else 0, radio.carrier_hz, in_echoes=scenario.receiver.echoes
     )
@@ -93,7 +78,7 @@ def make_tracker(setup: Setup, scenario: Scenario) -> Tracker:
         by_delays=make_tracks(users),
         by_phases=by_phases,
         steadied=make_steadied(by_phases),
-        locks=Locks(frames, pause, next_pause + FIRST_PAUSE, *np.zeros((5, users))),
+        locks=make_locks(users),
         phases=make_phases(setup, users),
         paths=make_paths(setup),
         sensitivity=make_sensitivity(setup),
@@ -134,10 +119,10 @@ def track_in_echoes(tracker: Tracker, whiteners: Whiteners, echoes: Echoes, find
 @inline
 def _follow_all(tracker: Tracker, frame: Frame, repeats: float) -> None:
     follow(tracker.by_delays, frame, repeats)
-    if not tracker.by_phases.drifting and is_spinning(tracker.by_phases, tracker.locks.frames):
+    if not tracker.by_phases.drifting and is_spinning(tracker.by_phases, tracker.locks.steps):
         tracker.by_phases.drifting = True
         for user in range(len(tracker.mode)):  # they have taken part of the drift for something else
-            tracker.locks.frames[user] = 0
+            tracker.locks.steps[user] = 0
 
 
 @inline
@@ -167,65 +152,53 @@ def _learn_lasting_error(tracker: Tracker, findings: Findings, frame: Frame, use
 
 @kernel
 def _advance(tracker: Tracker, findings: Findings, frame: Frame, user: int, repeats: float) -> bool:
-    """Starts the filter, or moves it on to this frame. Returns whether there are phases for it to look at."""
-    work, locks, tracks, step_s = tracker.by_phases, tracker.locks, tracker.by_delays, frame.elapsed_s
-    possible = tracker.uses_phase and tracks.alive[user] and step_s > 0 and not (findings.gross or findings.too_few)
-    if locks.frames[user] == 0:
-        locks.pause[user] -= 1
-        ready = (
-            possible and locks.pause[user] <= 0 and frame.fixes.status[user] == OK and tracks.fixes[user] > LEAST_FIXES
-        )
-        if ready and tracks.strays[user] == 0 and phase_step_var(work, 2 * FIRST_SPEED_VAR, step_s) < MOST_STEP_VAR:
+    """Starts the phase filter, or moves it on to this frame. Returns whether it wants to see the phases."""
+    work, locks, tracks = tracker.by_phases, tracker.locks, tracker.by_delays
+    if not (tracker.uses_phase and tracks.alive[user] and frame.elapsed_s > 0) or findings.gross or findings.too_few:
+        locks.steps[user] = 0
+        return False
+    if locks.steps[user] == 0:
+        if may_start(locks, work, tracks, frame, user):
             start_filter(work, tracks, frame, user, tracker.lasting_cov[user], tracker.sample_rate_hz)
             start_phases(tracker.phases, work, frame, user)
-            locks.frames[user], locks.surprise[user], locks.coherence[user], locks.strays[user] = 1, 1.0, 1.0, 0.0
-        return bool(locks.frames[user] > 0)
-    cov = work.filters.cov[user]
-    speed_var = cov[VELOCITY + X, VELOCITY + X] + cov[VELOCITY + Y, VELOCITY + Y]
-    locks.unheard_s[user] += step_s
-    if not possible or not phase_step_var(work, speed_var, locks.unheard_s[user]) < MOST_STEP_VAR:
-        locks.frames[user], locks.unheard_s[user] = 0, 0.0
+            begin_lock(locks, user)
+        return bool(locks.steps[user] > 0)
+    if not is_step_due(locks, work, frame, user):
         return False
+    step_s, slip = locks.step_s[user], locks.slip[user]
+    locks.step_s[user] = locks.slip[user] = 0
     read_pose(work, frame.setup, user)
-    predict(work, frame, user, tracker.lasting_cov[user])
-    locks.frames[user] += 1
+    predict(work, frame.setup, user, step_s, slip, tracker.lasting_cov[user])
     locks.height_due_s[user] -= step_s
     if locks.height_due_s[user] <= 0:
         locks.height_due_s[user] = HEIGHT_EVERY_S
         observe_height(work, user)
     if frame.fixes.status[user] == ABSENT:
         return False
-    every = 1 if frame.setup.unknowns > TIME else FIX_EVERY
-    if (locks.frames[user] + user) % every == 0:
-        stray = 0.0 if observe_fix(work, tracker.sensitivity, frame, user, max(repeats / every, 1.0)) else 1.0
-        locks.strays[user] += (stray - locks.strays[user]) * every / min(STRAY_MEMORY, locks.frames[user] + 32)
+    count_fix(
+        locks, user, observe_fix(work, tracker.sensitivity, frame, user, max(repeats * frame.elapsed_s / step_s, 1.0))
+    )
     return True
 
 
-@kernel
+@inline
 def _check_phases(tracker: Tracker, frame: Frame, user: int) -> None:
-    """Observes them, and drops a lock that has lately not fitted."""
-    work, locks = tracker.by_phases, tracker.locks
-    surprise = observe_phases(tracker.phases, work, tracker.paths, frame, user)
-    locks.unheard_s[user] = 0
-    locks.surprise[user] += (surprise - locks.surprise[user]) / PHASE_MEMORY
-    locks.coherence[user] += (tracker.phases.coherence - locks.coherence[user]) / PHASE_MEMORY
-    fits = locks.surprise[user] < MOST_SURPRISE and locks.coherence[user] > LEAST_COHERENCE
-    if not (fits and locks.strays[user] < MOST_STRAY_SHARE):
-        locks.frames[user], locks.pause[user] = 0, locks.next_pause[user]
-        locks.next_pause[user] = min(2 * locks.next_pause[user], LONGEST_PAUSE)
-    elif locks.frames[user] > LONGEST_PAUSE:
-        locks.next_pause[user] = FIRST_PAUSE
+    surprise = observe_phases(
+        tracker.phases, tracker.by_phases, tracker.paths, frame, user, tracker.locks.unheard_s[user]
+    )
+    judge_lock(tracker.locks, user, surprise, tracker.phases.coherence)
 
 
 @inline
 def _publish(tracker: Tracker, frame: Frame, user: int) -> None:
     state, cov, tracks, work = tracker.state[user], tracker.cov[user], tracker.by_delays, tracker.by_phases
-    if tracker.locks.frames[user] > PROBATION_FRAMES:
+    if tracker.locks.steps[user] > PROBATION_STEPS:
         tracker.mode[user] = CARRIER
         steady(tracker.steadied, work, user)
         assign_values(state, tracker.steadied.mean)
         assign_matrix(cov, tracker.steadied.cov)
+        for axis in X, Y:  # to this frame, if the filter has skipped it
+            state[axis] += state[SPEED + axis] * tracker.locks.step_s[user]
         setup, least_m = frame.setup, LEAST_ERROR_IN_ECHOES_M if work.echo_var > ROOMY_RAD2 else LEAST_ERROR_M
         for axis in X, Y:
             cov[axis, axis] += least_m**2 + total_of(setup.survey_var) / (setup.antennas * setup.samples_per_m**2)

@@ -80,7 +80,8 @@ def count_frame(evidence: Evidence, elapsed_s: float) -> None:
 
 
 @kernel
-def add_look(evidence: Evidence, look: Look, frame: Frame, user: int) -> None:
+def add_look(evidence: Evidence, look: Look, frame: Frame, user: int, since_s: float) -> None:
+    """`since_s` is the time since this user's last look."""
     setup, surveyed, leftover = frame.setup, 0.0, 0.0
     for antenna in range(setup.antennas):  # the survey's errors, over the noise's
         surveyed += look.information[antenna, antenna] * setup.survey_var[antenna] / setup.antennas
@@ -88,7 +89,7 @@ def add_look(evidence: Evidence, look: Look, frame: Frame, user: int) -> None:
     if not abs(scatter) < np.inf:
         return
     lasting = surveyed + (LASTING_IN_ECHOES if evidence.in_echoes else LASTING_IN_THE_OPEN)
-    weight = 1 / (1 + lasting * _count_repeats(evidence, frame, user))
+    weight = 1 / (1 + lasting * _count_repeats(evidence, frame, user, since_s))
     for guide in range(setup.guides):
         tolerated = max(look.snr[guide], 0.0) * setup.mean_square_slope * tolerated_var(setup)
         leftover += min(look.leftover[guide] / (1 + tolerated), MOST_LEFTOVER) / setup.guides
@@ -110,11 +111,11 @@ def add_look(evidence: Evidence, look: Look, frame: Frame, user: int) -> None:
 
 
 @inline
-def _count_repeats(evidence: Evidence, frame: Frame, user: int) -> float:
+def _count_repeats(evidence: Evidence, frame: Frame, user: int, since_s: float) -> float:
     """How many other looks the user has had in an average place."""
     smoothed, place = evidence.smoothed[user], evidence.place[user]
     evidence.looks[user] += 1
-    share = max(frame.elapsed_s * len(frame.power) / SMOOTHING_S, 1 / evidence.looks[user], 1 / LEAST_MEMORY)
+    share = max(since_s / SMOOTHING_S, 1 / evidence.looks[user], 1 / LEAST_MEMORY)
     for axis in X, Y:
         smoothed[axis] += min(share, 1.0) * (frame.fixes.pose[user, axis] - smoothed[axis])
     if math.hypot(smoothed[X] - place[X], smoothed[Y] - place[Y]) > NEW_PLACE_M:
