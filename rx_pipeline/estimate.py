@@ -58,11 +58,6 @@ class Estimate(NamedTuple):
         return self.field("gain")
 
     @property
-    def track_mode(self) -> list[str | None]:
-        """For each user "carrier" or "delays", or None without a track."""
-        return [_MODES.get(mode) for mode in self.field("mode").tolist()]
-
-    @property
     def noise_var(self) -> float:
         return float(self.field("noise_var").mean())
 

@@ -5,15 +5,22 @@ from typing import Any, Literal, NamedTuple
 NO_FIX = {"status": "absent", "x_m": None, "y_m": None, "cov_m2": None, "snr_db": None}
 
 
-class Track(NamedTuple):
-    """A user's smoothed state. Covariances are [xx, xy, yy]."""
-
+class _Motion(NamedTuple):
     x_m: float
     y_m: float
     vx_m_s: float
     vy_m_s: float
     cov_m2: list[float]
     velocity_cov_m2_s2: list[float]
+
+
+class Track(_Motion):
+    """A user's smoothed state. Covariances are [xx, xy, yy].
+
+    `mode` is an attribute and not an item, since programs unpack the six items.
+    """
+
+    mode: Literal["carrier", "delays"] = "delays"
 
 
 class Fix(NamedTuple):
@@ -35,4 +42,5 @@ def parse_fix(entry: dict[str, Any]) -> Fix:
     known = {key: entry[key] for key in Fix._fields if key in entry}
     if track := entry.get("track"):
         known["track"] = Track(*(track[key] for key in Track._fields))
+        known["track"].mode = track.get("mode", "delays")
     return Fix(**known)

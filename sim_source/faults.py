@@ -25,6 +25,15 @@ def true_geometry(scenario: Scenario, random: np.random.Generator) -> Geometry:
     return geometry
 
 
+def antenna_gains(geometry: Geometry, random: np.random.Generator) -> Array:
+    """(antennas,): each one's own complex gain, which is zero on a dead waveguide."""
+    scenario, (level, turn) = geometry.scenario, random.normal(size=(2, len(geometry.guide_of)))
+    level_db = level * scenario.simulation.antenna_gain_sd_db
+    phase = np.radians(turn * scenario.simulation.antenna_phase_sd_deg)
+    alive = np.array([not guide.fault.dead for guide in scenario.waveguides])[geometry.guide_of]
+    return np.asarray(alive * 10 ** (level_db / 20) * np.exp(1j * phase))
+
+
 def channel_response(guide: Waveguide, turns: Array, sample_rate_hz: float) -> Array:
     """At frequencies over the sample rate. The low-pass filter's delay at the band's centre is left out."""
     response = waveform.response(turns, guide) * waveform.response(turns, guide.fault)

@@ -5,7 +5,9 @@ import itertools
 import numpy as np
 
 from rx_pipeline.model.geometry import Array, Geometry, Paths
-from rx_pipeline.model.scenario import Room
+from rx_pipeline.model.scenario import Room, Simulation
+
+SHADOW_FADE = 0.2  # of the time that a shadow lasts
 
 
 def trace_paths(geometry: Geometry, position_m: Array, raised_m: Array | float = 0.0) -> Paths:
@@ -31,6 +33,19 @@ def _images(room: Room) -> tuple[Array, Array, Array]:
         order * (most_m - least_m) + flipped * (least_m + most_m),
         np.abs(order).sum(axis=1),
     )
+
+
+def shadow_depths(settings: Simulation, time_s: Array, shape: tuple[int, ...], random: np.random.Generator) -> Array:
+    """(times, users, antennas), from 0 for a clear direct path to 1 for a full shadow."""
+    count = settings.shadowed_antennas
+    if settings.shadow_s is None:
+        return choose(random, (len(time_s), *shape), count)
+    spells, progress = np.divmod(np.maximum(time_s, 0) / settings.shadow_s, 1)
+    numbers, index = np.unique(np.array([spells, spells + 1], int), return_inverse=True)
+    masks = np.array([choose(np.random.default_rng([settings.seed, number]), shape, count) for number in numbers])
+    present, coming = masks[index.reshape(2, -1)]
+    fade = np.clip(1 - (1 - progress) / SHADOW_FADE, 0, 1)[:, None, None]
+    return np.asarray((1 - fade) * present + fade * coming)
 
 
 def choose(random: np.random.Generator, shape: tuple[int, ...], count: int) -> Array:

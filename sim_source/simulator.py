@@ -11,10 +11,10 @@ from rx_pipeline.model import waveform
 from rx_pipeline.model.bound import Bounds, cramer_rao
 from rx_pipeline.model.geometry import Array, Geometry, Paths
 from rx_pipeline.model.scenario import Scenario
-from sim_source.faults import Radio, true_geometry
+from sim_source.faults import Radio, antenna_gains, true_geometry
 from sim_source.front_end import Timeline, amplitude, digitise
 from sim_source.motion import positions_m
-from sim_source.propagation import choose, trace_paths
+from sim_source.propagation import choose, shadow_depths, trace_paths
 from sim_source.synthesis import Synthesiser
 
 BATCH_VALUES = 2**16  # paths × subcarriers: enough to hide NumPy's overhead, and still in the cache
@@ -42,7 +42,7 @@ class Simulator:
         self._geometry, self._radio = true_geometry(scenario, building), Radio(scenario, oscillator)
         height_sd_m = scenario.area.user_height_sd_m if settings.user_height_sd_m is None else settings.user_height_sd_m
         self._raised_m = building.normal(0, height_sd_m, len(scenario.users))
-        self._dead = np.array([guide.fault.dead for guide in scenario.waveguides])[self._geometry.guide_of]
+        self._antenna_gain = antenna_gains(self._geometry, building)
         turns = waveform.subcarrier_numbers(scenario) / scenario.radio.subcarriers
         self._synthesiser = Synthesiser(self._geometry, self._radio.responses(turns))
         self._timeline = Timeline(scenario) if scenario.receiver.framing == "search" else None
@@ -88,9 +88,9 @@ class Simulator:
     def _batch(self, seq: Array) -> Batch:
         scenario, radio = self.scenario, self.scenario.radio
         period_s = scenario.frame_samples / radio.sample_rate_hz if self._timeline else 1 / radio.frame_rate_hz
-        position_m = positions_m(scenario, seq * period_s, self._places)
+        position_m, bob_m = positions_m(scenario, seq * period_s, self._places)
         sending = ~choose(self._silences, position_m.shape[:2], scenario.simulation.silent_users)
-        paths = self._paths(position_m, sending)
+        paths = self._paths(seq * period_s, position_m, bob_m, sending)
         delay = paths.delay_s * radio.sample_rate_hz
         if self._timeline:
             samples = self._unframed(self._timeline, seq, delay, paths.gain)
@@ -100,16 +100,15 @@ class Simulator:
             samples = list(digitise(scenario, self._radio, signals, scenario.frame_samples, self._noise))
         return Batch(seq, samples, position_m, sending, paths)
 
-    def _paths(self, position_m: Array, sending: Array) -> Paths:
+    def _paths(self, time_s: Array, position_m: Array, bob_m: Array, sending: Array) -> Paths:
         settings = self.scenario.simulation
-        delay_s, gain = trace_paths(self._geometry, position_m, self._raised_m)
+        delay_s, gain = trace_paths(self._geometry, position_m, self._raised_m + bob_m)
         sent = sending * [amplitude(settings.tx_power_dbm + user.power_db) for user in self.scenario.users]
         if settings.random_phase:
             sent = sent * np.exp(2j * np.pi * self._phases.random(sending.shape))
-        gain = gain * sent[..., None, None]
-        gain[..., self._dead] = 0
+        gain = gain * sent[..., None, None] * self._antenna_gain
         direct = gain[:, :, 0]
-        direct[choose(self._shadows, direct.shape, settings.shadowed_antennas)] *= amplitude(-settings.shadow_db)
+        direct *= amplitude(-settings.shadow_db) ** shadow_depths(settings, time_s, direct.shape[1:], self._shadows)
         return Paths(delay_s + self._offset_s[:, None, None], gain)
 
     def _unframed(self, timeline: Timeline, seq: Array, delay: Array, gain: Array) -> list[Array]:

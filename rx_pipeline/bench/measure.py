@@ -16,7 +16,7 @@ from rx_pipeline.bench.esprit import esprit_delays, least_squares_channels
 from rx_pipeline.bench.rig import Rig, capture, write_scenario
 from rx_pipeline.errors import Failure
 from rx_pipeline.jit.threads import usable_cores
-from rx_pipeline.model.loading import changed
+from rx_pipeline.model.loading import changed, load_scenario
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.wire.messages import Array, Body, read_samples
@@ -38,22 +38,31 @@ def measure(scenario: Scenario, seconds: int) -> Results:
         f"simulation.{key}": 0 for key in ("start_sample", "sample_clock_ppm", "lost_samples")
     }
     scenario = changed(scenario, framed)
-    anywhere = {f"user.{key}": None for key in ("position_m", "waypoints_m", "speed_m_s")}
     cases, times_us = {}, {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "scenario.toml")
-        for start, users in ("tracked", {}), ("cold start", anywhere):
-            for name, delays in ("BP-VI", "bpvi"), ("OMP", "omp"):
-                log.info("latency: %s, %s", start, name)
-                case = f"{start}, {name}"
-                variant = changed(scenario, {**users, "receiver.delays": delays})
-                cases[case], times_us[case] = _latencies(variant, write_scenario(variant, path), seconds)
+        for case, variant in _cases(scenario).items():
+            log.info("latency: %s", case)
+            cases[case], times_us[case] = _latencies(variant, write_scenario(variant, path), seconds)
         write_scenario(scenario, path)
         log.info("ratios to a bare relay and to ESPRIT")
         ratios = _ratios(scenario, path, count=2 * seconds)
         log.info("the highest rate without loss")
         capacity = _capacity(scenario, path, ratios["receiver"]["frames_per_s"], seconds)
     return Results({"site": scenario.name, **_machine(), "cases": cases, **capacity, **ratios}, times_us)
+
+
+def _cases(scenario: Scenario) -> dict[str, Scenario]:
+    """The last two are the built-in room's, since a scenario need not have one."""
+    anywhere = {f"user.{key}": None for key in ("position_m", "waypoints_m", "speed_m_s")}
+    shared = {"receiver.clock": "shared", "user.time_offset_s": 0, "user.frequency_offset_hz": 0}
+    cases = {
+        f"{start}, {name}": changed(scenario, {**users, "receiver.delays": delays})
+        for start, users in (("tracked", {}), ("cold start", anywhere))
+        for name, delays in (("BP-VI", "bpvi"), ("OMP", "omp"))
+    }
+    room = load_scenario("room")
+    return cases | {"room, shared clock": changed(room, shared), "room, free clocks": room}
 
 
 def _machine() -> Body:
@@ -71,7 +80,7 @@ def _machine() -> Body:
 def _frame_s(scenario: Scenario, path: Path) -> float:
     """Roughly how long a frame takes. It also compiles, where the user can be told so."""
     receiver, guides = Receiver(scenario), len(scenario.waveguides)
-    estimates = [receiver.process(read_samples(body, guides)) for body in capture(path, 5)]
+    estimates = [receiver.process(read_samples(body, guides)) for body in capture(path, 9)]
     return float(np.median([sum(estimate.stage_us.values()) for estimate in estimates])) / 1e6
 
 

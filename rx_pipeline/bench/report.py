@@ -31,10 +31,12 @@ def print_report(summary: Body) -> None:
 def draw_report(path: Path, results: Results) -> None:
     from rx_pipeline.output.figures import COLOURS, figure_in
 
-    with figure_in(path, (10, 7.5)) as figure:
-        grid = figure.subplots(2, 2, sharex=True, sharey=True)
+    with figure_in(path, (10, 10.5)) as figure:
+        grid = figure.subplots(3, 2, sharex=True, sharey=True)
+        names = list(dict.fromkeys(stage for stages in results.times_us.values() for stage in stages))
         for axes, (case, stages) in zip(grid.flat, results.times_us.items(), strict=True):
-            for index, (stage, times_us) in enumerate(stages.items()):
+            for stage, times_us in stages.items():
+                index = names.index(stage)
                 slower = np.arange(len(times_us), 0, -1) / len(times_us)
                 line = "-" if index < len(COLOURS) else "--"
                 axes.loglog(np.sort(times_us).clip(1), slower, line, color=COLOURS[index % len(COLOURS)], label=stage)
@@ -44,4 +46,5 @@ def draw_report(path: Path, results: Results) -> None:
             axes.set_xlabel("time (µs)")
         for axes in grid[:, 0]:
             axes.set_ylabel("share of frames that take longer")
-        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+        lines = {line.get_label(): line for axes in grid.flat for line in axes.lines}
+        figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=5)

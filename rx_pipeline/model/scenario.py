@@ -32,6 +32,7 @@ Seconds = Annotated[Real, Field(ge=-1e-3, le=1e-3)]
 Decibels = Annotated[Real, Field(le=200, ge=-math.inf)]  # -inf is "none"; the lower limit refuses NaN
 Pair = tuple[Metres, Metres]
 Deviation = Annotated[Real, Field(ge=0, le=10)]
+Duration = Annotated[Real, Field(ge=0, le=1e6)]
 Curve = Annotated[tuple[Annotated[Real, Field(ge=-3600, le=3600)], ...], Field(max_length=MOST_SUBCARRIERS + 1)]
 Fraction = Annotated[Real, Field(ge=-0.5, le=0.5)]
 Point = tuple[Metres, Metres, Metres]
@@ -107,6 +108,10 @@ class User(Table):
     position_m: Pair | None = None
     waypoints_m: Annotated[Sequence[Pair], Field(min_length=2, max_length=10_000)] | None = None
     speed_m_s: Annotated[Real, Field(gt=0, le=1e4)] | None = None
+    turn_s: Duration = 0.0
+    stop_s: Duration = 0.0
+    sway_m: Deviation = 0.0
+    bob_m: Deviation = 0.0
     power_db: Decibels = 0.0
     time_offset_s: Seconds = 0.0
     frequency_offset_hz: Real = Field(default=0.0, ge=-1e9, le=1e9)
@@ -138,6 +143,9 @@ class Simulation(Table):
     silent_users: Whole = Field(default=0, ge=0, le=MOST_USERS)
     shadowed_antennas: Whole = Field(default=0, ge=0, le=MOST_WAVEGUIDES * MOST_ANTENNAS)
     shadow_db: Real = Field(default=60.0, ge=0, le=200)
+    shadow_s: Annotated[Real, Field(ge=1e-6, le=1e6)] | None = None
+    antenna_gain_sd_db: Real = Field(default=0.0, ge=0, le=20)
+    antenna_phase_sd_deg: Real = Field(default=0.0, ge=0, le=3600)
     room: Room | None = None
     user_height_sd_m: Deviation | None = None
     survey_sd_m: Deviation | None = None

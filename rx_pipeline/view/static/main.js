@@ -14,7 +14,7 @@ function connect() {
   events = new EventSource(`events${selected === null ? "" : `?user=${encodeURIComponent(selected)}`}`);
   events.onmessage = ({ data }) => {
     [update, heard] = [JSON.parse(data), performance.now()];
-    if (update.pos) plan.remember(update.pos);
+    if (update.pos) plan.remember(update.pos, new Map(update.truth));
     if (!drawing) requestAnimationFrame(draw);
     drawing = true;
   };
@@ -45,11 +45,12 @@ function fillTable(body, rows) {
 }
 
 function showUsers(users, truth, current) {
-  const rows = users.map(({ id, status, reason, x_m, y_m, cov_m2 }) => {
-    if (x_m === null) return [id, status, "", "", "", ""];
-    const error = truth.has(id) ? (100 * Math.hypot(x_m - truth.get(id)[0], y_m - truth.get(id)[1])).toFixed(1) : "";
+  const rows = users.map(({ id, status, reason, x_m, y_m, cov_m2, track }) => {
+    const error = (at) => (truth.has(id) ? (100 * Math.hypot(at.x_m - truth.get(id)[0], at.y_m - truth.get(id)[1])).toFixed(1) : "");
+    const tracked = track ? [track.mode ?? "delays", error(track)] : ["", ""];
+    if (x_m === null) return [id, status, "", "", "", "", ...tracked];
     const spread = (100 * Math.sqrt(cov_m2[0] + cov_m2[2])).toFixed(1);
-    return [id, reason ? `${status}: ${reason}` : status, x_m.toFixed(3), y_m.toFixed(3), spread, error];
+    return [id, reason ? `${status}: ${reason}` : status, x_m.toFixed(3), y_m.toFixed(3), spread, error({ x_m, y_m }), ...tracked];
   });
   fillTable(element("users"), rows).forEach((row, index) => {
     row.cells[0].style.color = userColour(index);

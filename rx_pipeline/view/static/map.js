@@ -3,7 +3,7 @@
 import { css, dot, label, line, multiples, prepare, roundStep, userColour } from "./canvas.js";
 
 const TRAIL_UPDATES = 160;
-const CLOSE_UP_M = 0.3;
+const [CLOSE_UP_M, CLOSE_UP_SPREADS] = [0.3, 12]; // it is at least this wide, and holds the scatter of the fixes
 const ELLIPSE_95 = Math.sqrt(-2 * Math.log(0.05));
 
 export class FloorPlan {
@@ -13,6 +13,7 @@ export class FloorPlan {
   #camera = null; // {x, y, span}: the centre, and the metres across the shorter side; null shows the whole site
   #shown = { x: 0, y: 0, span: 1 };
   #following = false;
+  #spread = 0; // of the selected user's fix, in metres
 
   constructor(canvas) {
     this.#canvas = canvas;
@@ -38,7 +39,8 @@ export class FloorPlan {
   }
 
   closeUp() {
-    [this.#camera, this.#following] = [{ ...this.#shown, span: CLOSE_UP_M }, true];
+    const span = Math.max(CLOSE_UP_M, CLOSE_UP_SPREADS * this.#spread);
+    [this.#camera, this.#following] = [{ ...this.#shown, span }, true];
   }
 
   whole() {
@@ -49,13 +51,13 @@ export class FloorPlan {
     return Math.min(this.#canvas.clientWidth, this.#canvas.clientHeight) / span;
   }
 
-  remember(pos) {
+  remember(pos, truth) {
     if (pos.stream !== this.#frame?.stream) this.#trails.clear();
     else if (pos.seq === this.#frame.seq) return;
     this.#frame = pos;
     for (const user of pos.users) {
-      const { x_m, y_m } = user.track ?? user;
-      const trail = x_m === null ? [] : [...(this.#trails.get(user.id) ?? []), [x_m, y_m]];
+      const moment = { track: place(user.track ?? user), fix: place(user), truth: truth.get(user.id) };
+      const trail = moment.track ? [...(this.#trails.get(user.id) ?? []), moment] : [];
       this.#trails.set(user.id, trail.slice(-TRAIL_UPDATES));
     }
   }
@@ -63,6 +65,7 @@ export class FloorPlan {
   draw(layout, users, truth, selected) {
     const { pen, width, height } = prepare(this.#canvas);
     const chosen = users.find((user) => user.id === selected);
+    if (chosen?.cov_m2) this.#spread = Math.sqrt(chosen.cov_m2[0] + chosen.cov_m2[2]);
     if (this.#following && chosen?.x_m != null) {
       const { x_m, y_m } = chosen.track ?? chosen;
       this.#camera = { ...this.#camera, x: x_m, y: y_m };
@@ -74,13 +77,21 @@ export class FloorPlan {
     drawSite(pen, at, layout);
     users.forEach((user, index) => {
       const colour = userColour(index);
+      const past = (key) => (this.#trails.get(user.id) ?? []).flatMap((moment) => (moment[key] ? [at(moment[key])] : []));
+      const near = this.#camera !== null && user === chosen;
       pen.globalAlpha = 0.55;
-      line(pen, (this.#trails.get(user.id) ?? []).map(at), colour, 2);
+      line(pen, past("track"), colour, near ? 5 : 2);
+      if (near) for (const fix of past("fix")) dot(pen, fix, 3, colour);
       pen.globalAlpha = 1;
+      if (near) line(pen, past("truth"), css("--ink"), 1);
       if (user.x_m !== null) drawFix(pen, at([user.x_m, user.y_m]), scale, user, colour, user === chosen);
       if (truth.has(user.id)) drawCross(pen, at(truth.get(user.id)));
     });
   }
+}
+
+function place({ x_m, y_m }) {
+  return x_m === null ? null : [x_m, y_m];
 }
 
 function wholeSite({ area, waveguides }) {
