@@ -1,18 +1,19 @@
 PYTHON ?= python3
 BIN = .venv/bin
+IN_PARALLEL = --numprocesses 2 --dist loadfile  # the tests of one file may share a port
 
 .PHONY: demo test test-floors lint
 demo: .venv/installed
 	$(BIN)/rx-pipeline demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest $(IN_PARALLEL)
 
 # The tests again, on the lowest version that pyproject.toml allows of each dependency.
 test-floors: .venv/installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
 	$(BIN)/uv pip install --quiet --python .venv-floors --resolution lowest-direct --editable '.[test]'
-	.venv-floors/bin/pytest
+	.venv-floors/bin/pytest $(IN_PARALLEL)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -63,7 +63,8 @@ class Receiver:
         self._record = bytearray(self._record_type.itemsize)
         self._summary = make_summary(frame, self._record, scenario.radio.sample_rate_hz)
         self._summarise = bind(summarise, self._summary, frame, self._chain.tracker)
-        self._time_s = 0.0
+        self._time_s, self._period_s = 0.0, 1 / scenario.radio.frame_rate_hz
+        self._fits_time_offset = scenario.fits_time_offset
         self.stages = self._chain.stopwatch.stages
         self.offset_range = setup.offset_range  # samples by which a frame may start early or late
         self.chance_noise_ratio = setup.limits.noise_ratio  # two frames' noise estimates differ no more by chance
@@ -92,9 +93,9 @@ class Receiver:
     def conclude(self, time_s: float | None, slip: float = 0.0) -> Estimate:
         """The second half of `process`. `slip` is how many samples off the last frame's grid this one was cut."""
         if time_s is None:
-            time_s = self._time_s + 1 / self.scenario.radio.frame_rate_hz
+            time_s = self._time_s + self._period_s
         self._frame.elapsed_s, self._time_s = time_s - self._time_s, time_s
-        if self.scenario.fits_time_offset:
+        if self._fits_time_offset:
             self._frame.slip = slip
         self._chain.stopwatch.run("watch", self._chain.watch)
         return self._chain.stopwatch.run("track", self._estimate)

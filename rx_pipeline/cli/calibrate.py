@@ -89,7 +89,8 @@ def _from_spot(paths: list[Path], file_or_name: str, position: tuple[float, floa
     index, calibrator = ids.index(name), Calibrator(Geometry(scenario), np.array(position))
     with ExitStack() as files:
         recording, receiver = Recording(paths, scenario, files), Probe(scenario)
-        for outcome in replay(recording, receiver, files.enter_context(progress("calibrate", recording.samples))):
+        advance = files.enter_context(progress("calibrate", recording.samples))
+        for outcome in replay(recording, receiver, advance, log_findings=False):  # they are what is being cured
             if not isinstance(outcome.result, Rejected):
                 calibrator.add(receiver.channels()[index])
     if not (offsets := calibrator.result()):

@@ -100,7 +100,7 @@ class Synchroniser:
             trial = self._try(begin + start, run)
             if trial and (best is None or self._fits_better(trial.reading, best.reading)):
                 best = trial
-                if trial.reading.good == trial.reading.present:
+                if trial.reading.good == trial.reading.present or self._is_trusted(trial.reading):
                     break
         if best is None:
             self._search_from += self._nominal
@@ -198,7 +198,8 @@ class Synchroniser:
         """Whether the frame vouches for its own timing."""
         if self._last is None or self._is_noisier(reading) or abs(reading.offset) > 0.75 * self._reach:
             return False
-        return reading.good > 0 and reading.present - reading.good <= self._last.present - self._last.good
+        doubted, before = reading.present - reading.good, self._last.present - self._last.good
+        return reading.good > doubted or (reading.good > 0 and doubted <= before)  # in a room, one is often in doubt
 
     def _unlock(self, why: str, search_from: int) -> bool:
         self.unlocked, self._search_from = why, search_from

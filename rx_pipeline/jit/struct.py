@@ -106,10 +106,10 @@ class Struct:
             return self._cells[name].item()
 
         def __setattr__(self, name, value):
-            if "_cells" not in vars(self):
-                vars(self)[name] = value
-            elif name in self._cells:
-                self._cells[name][...] = value
+            if (cells := self.__dict__.get("_cells")) is None:
+                self.__dict__[name] = value
+            elif name in cells:
+                cells[name][0] = value
             else:
                 raise dataclasses.FrozenInstanceError(f"{name} is no variable")
 

@@ -14,7 +14,9 @@ from rx_pipeline.recordings.reader import Recording
 log = logging.getLogger(__name__)
 
 
-def replay(recording: Recording, receiver: Receiver, advance: Callable[[int], None]) -> Iterator[Outcome]:
+def replay(
+    recording: Recording, receiver: Receiver, advance: Callable[[int], None], *, log_findings: bool = True
+) -> Iterator[Outcome]:
     """Calls `advance` with each block's sample count. Raises `BadInput` if no frame can be solved."""
     scenario, counts, finding_log = receiver.scenario, Counts(), FindingLog()
     framer: Cutter | Synchroniser
@@ -35,7 +37,8 @@ def replay(recording: Recording, receiver: Receiver, advance: Callable[[int], No
         framer.queue.push(position, samples, 0)
         yield from outcomes()
         advance(samples.shape[1])
-        finding_log.update(receiver.findings())
+        if log_findings:
+            finding_log.update(receiver.findings())
     framer.queue.finished = True
     yield from outcomes()
 

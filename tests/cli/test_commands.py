@@ -129,7 +129,8 @@ def test_a_study_by_name(tmp_path):
 def test_bench_reports_everything(tmp_path):
     done = finish("rx-pipeline", "bench", "--json", "--seconds", 1, "--plot", tmp_path / "b.png")
     summary = json.loads(done.stdout)
-    assert len(summary["cases"]) == 4
+    assert len(summary["cases"]) == 6
+    assert summary["cases"]["room, free clocks"]["us"]["echoes"]["p99"] > 0
     for case in summary["cases"].values():
         assert {"decode", "demod", "ep", "delays", "locate", "publish", "total", "source to subscriber"} <= set(
             case["us"]

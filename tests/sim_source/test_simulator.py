@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rx_pipeline import BadInput, load_scenario
+from rx_pipeline import BadInput
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import LIGHT_M_S, Geometry
 from sim_source.motion import positions_m
@@ -54,7 +54,7 @@ def test_lost_samples_are_missing_from_the_stream():
     assert sum(piece.shape[1] for piece in simulate(lossy, 11).samples) == 11 * 384 - 2 * 500
 
 
-@pytest.mark.parametrize("name", ["demo", "real-radio"])
+@pytest.mark.parametrize("name", ["demo", "real-radio", "room"])
 def test_the_seed_alone_decides_the_samples(name):
     def samples(at_once, seed):
         batches = Simulator(scenario_with({"simulation.seed": seed}, base=name)).batches(7, at_once)
@@ -92,8 +92,46 @@ def test_first_order_images_mirror_each_wall():
 
 def test_walkers_loop_through_their_waypoints_at_their_speed():
     time_s = np.array([0, 6, 12, 18, 48]) / 1.4
-    walked_m = positions_m(load_scenario("demo"), time_s, np.random.default_rng(0))[:, 0]
+    walked_m, raised_m = walk({}, time_s)
     np.testing.assert_allclose(walked_m, [[-6, -6], [0, -6], [6, -6], [6, 0], [-6, -6]], atol=1e-9)
+    assert not raised_m.any()
+
+
+def walk(gait, time_s):
+    walker = {"id": "u", "waypoints_m": [[-6, -6], [6, -6], [6, 6], [-6, 6]], "speed_m_s": 1.4} | gait
+    return [each[:, 0] for each in positions_m(scenario_with({"user": [walker]}), time_s, np.random.default_rng(0))]
+
+
+@pytest.mark.parametrize("stop_s", [0, 0.4, 2])
+def test_a_smooth_walk_is_the_sharp_one_under_a_raised_cosine(stop_s):
+    time_s, window = np.arange(-2, 45, 1e-3), np.hanning(1001) / 500
+    (sharp_m, _), (smooth_m, _) = (walk({"stop_s": stop_s, "turn_s": turn_s}, time_s) for turn_s in (0, 1))
+    expected_m = np.transpose([np.convolve(axis, window, "valid") for axis in sharp_m.T])
+    np.testing.assert_allclose(smooth_m[500:-500], expected_m, atol=1e-6)
+
+
+def test_walkers_sway_and_bob_in_step_and_stand_still_at_a_stop():
+    time_s = np.arange(1, 11, 1e-3)
+    place_m, raised_m = walk({"sway_m": 0.03, "bob_m": 0.02, "stop_s": 3}, time_s)
+    walking, standing = time_s < 8, time_s > 12 / 1.4 + 0.3
+    np.testing.assert_allclose(place_m[walking, 1], -6 + 0.03 * np.sin(2 * np.pi * time_s[walking]), atol=1e-9)
+    np.testing.assert_allclose(raised_m[walking], 0.02 * np.sin(4 * np.pi * time_s[walking]), atol=1e-9)
+    assert np.ptp(place_m[standing], axis=0).tolist() == [0, 0]
+    assert not raised_m[standing].any()
+
+
+def test_shadows_last_and_antennas_keep_their_own_gains():
+    steady = {"simulation.random_phase": False}
+    shadows = {"simulation.shadowed_antennas": 2, "simulation.shadow_db": 20, "simulation.shadow_s": 0.1}
+    uneven = {"simulation.antenna_gain_sd_db": 2, "simulation.antenna_phase_sd_deg": 90}
+    clear, shadowed, own = (simulate(scenario_with(steady, each), 200).paths.gain for each in ({}, shadows, uneven))
+    depth = np.abs(shadowed / clear)[:, :, 0]
+    np.testing.assert_allclose(np.sort(depth[:80]), np.broadcast_to([0.1, 0.1, 1, 1, 1, 1], (80, 4, 6)))
+    assert np.ptp(depth[:80], axis=0).max() < 1e-9 < np.abs(depth[100] - depth[0]).max()
+    assert np.abs(np.diff(20 * np.log10(depth), axis=0)).max() == pytest.approx(1)  # 20 dB in 20 frames
+    gains = (own / clear).reshape(-1, 6)
+    np.testing.assert_allclose(gains, np.broadcast_to(gains[0], gains.shape))
+    assert (np.log(gains[0]).real.std() > 0.05, np.angle(gains[0]).std() > 0.5) == (True, True)
 
 
 @pytest.mark.parametrize("absurd", [{"user.position_m": [1e7, 0]}, {"user.time_offset_s": -1e-3}])

@@ -20,6 +20,7 @@ LEAST_FIXES, PROBATION_STEPS = 64, 16
 IDLE_STEP_VAR, MOST_STEP_VAR = 0.2**2, 1.4**2
 MOST_SKIPPED = 2  # frames in a row
 MOST_SURPRISE, LEAST_COHERENCE, PHASE_MEMORY = 6.0, 0.35, 8  # the last is in steps
+ONE_SURPRISE = 2 * MOST_SURPRISE  # the most that one step counts for: an echo that fades makes a few bad ones
 MOST_STRAY_SHARE, STRAY_MEMORY = 0.6, 150  # of fixes outside the gate; steps
 FIRST_PAUSE, LONGEST_PAUSE = 16, 1024  # frames before the next try
 
@@ -88,7 +89,7 @@ def count_fix(locks: Locks, user: int, accepted: bool) -> None:
 @inline
 def judge_lock(locks: Locks, user: int, surprise: float, coherence: float) -> None:
     locks.unheard_s[user] = 0
-    locks.surprise[user] += (surprise - locks.surprise[user]) / PHASE_MEMORY
+    locks.surprise[user] += (min(surprise, ONE_SURPRISE) - locks.surprise[user]) / PHASE_MEMORY
     locks.coherence[user] += (coherence - locks.coherence[user]) / PHASE_MEMORY
     fits = locks.surprise[user] < MOST_SURPRISE and locks.coherence[user] > LEAST_COHERENCE
     if not (fits and locks.strays[user] < MOST_STRAY_SHARE):

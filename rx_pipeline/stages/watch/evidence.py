@@ -99,7 +99,8 @@ def add_look(evidence: Evidence, look: Look, frame: Frame, user: int, since_s: f
             evidence.ripple[guide, b] += look.ripple[guide, b] * weight
             evidence.ripple_var[guide, b] += conj(look.ripple[guide, b]) * look.ripple[guide, b] * weight
     evidence.weight[user] += weight
-    evidence.scatter[user] += weight * min(scatter, MOST_SCATTER * max(scatter / (excess_scatter + 1e-30), 1.0))
+    usual = evidence.scatter[user] / (evidence.weight[user] + 1)  # a lasting misfit may be of any size
+    evidence.scatter[user] += weight * min(scatter, MOST_SCATTER * max(scatter / (excess_scatter + 1e-30), usual, 1.0))
     evidence.excess_scatter[user] += weight * min(excess_scatter, MOST_SCATTER)
     evidence.leftover[user] += weight * leftover
     robust = weight / (1 + surveyed) / max(1.0, scatter / 3)

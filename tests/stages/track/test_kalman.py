@@ -17,7 +17,8 @@ def follow():
     def step(fix_m, elapsed_s=0.01):
         frame.fixes.status[0] = ABSENT if fix_m is None else OK
         frame.fixes.pose[0, :2], frame.fixes.cov[0, :2, :2] = 0 if fix_m is None else fix_m, FIX_COV
-        kalman.follow(tracks, frame, elapsed_s)
+        frame.elapsed_s = elapsed_s
+        kalman.follow(tracks, frame, 1.0)
         return (tracks.state[0].copy(), tracks.cov[0].copy()) if tracks.alive[0] else None
 
     return step
