@@ -4,10 +4,9 @@ import numpy as np
 
 from sim_source.studies.trials import run_trials
 from tests.helpers import ANYWHERE, ROOM, coverage, gap_db, scenario_with
-from tests.stages.track.test_kalman import demo_errors_m
 from tests.test_accuracy import CASES
 
-HARD = {"short pilots, 0 dBm": {"pilots.symbols": 4, "simulation.tx_power_dbm": 0}}
+HARD = {f"short pilots, {dbm} dBm": {"pilots.symbols": 4, "simulation.tx_power_dbm": dbm} for dbm in (0, -3)}
 ROOMS = {
     "27 × 27 × 8 m, reflection 0.3": ROOM,
     "the same, `echoes = false`": ROOM | {"receiver.echoes": False},
@@ -24,6 +23,11 @@ def row(*cells):
     print("|", " | ".join(cells), "|")
 
 
+def verdicts(trials):
+    ok = (trials.status == "ok")[trials.sending]
+    return f"{ok.mean():.1%}", f"{np.mean(ok & (trials.deviations[trials.sending] > 25)):.2%}"
+
+
 def main():
     for name, changes in (CASES | HARD).items():
         ours, paper = (
@@ -31,15 +35,13 @@ def main():
         )
         far = [f"{np.mean((t.error_m / t.bound_m)[t.sending] > 5):.1%}" for t in (ours, paper)]
         median_cm = f"{100 * np.nanmedian(ours.error_m[ours.sending]):.2g}"
-        row(name, median_cm, f"{gap_db(ours):.2f}", f"{coverage(ours):.1%}", *far)
+        row(name, median_cm, f"{gap_db(ours):.2f}", f"{coverage(ours):.1%}", *verdicts(ours), *far)
     for name, changes in ROOMS.items():
         trials = run_trials(scenario_with(ANYWHERE, {"area.user_height_m": 1, "receiver.echoes": True}, changes), 250)
         median_m, most_m = np.nanquantile(trials.error_m, [0.5, 0.9])
         row(
             name, f"{median_m:.2f}", f"{most_m:.2f}", f"{coverage(trials):.0%}", f"{np.mean(trials.status == 'ok'):.0%}"
         )
-    for name, errors_m in zip(("fixes", "tracks"), demo_errors_m(60_000), strict=True):
-        row(name, f"{100 * np.sqrt(np.mean(errors_m**2)):.2f} cm RMS", f"{100 * errors_m.max():.1f} cm at worst")
 
 
 if __name__ == "__main__":

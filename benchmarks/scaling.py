@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from itertools import islice
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from rx_pipeline.jit.compile import bind, kernel
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import changed
 from rx_pipeline.stages.locate.search import make_grid, make_search, scan_area
-from tests.helpers import scenario_with, simulate, users
+from tests.helpers import IN_A_ROOM, scenario_with, simulate, users
 
 ROUNDS, FRAMES = 15, 6
+SETTLING_FRAMES, STREAM_FRAMES = 300, 40  # the second in each round
 
 
 def crowd(count):
@@ -38,6 +40,7 @@ SITES = {
     "40 users, dft": scenario_with(crowd(40)),
     "large": scenario_with(crowd(16), ring(8, 8), LARGE),
 }
+STREAMS = "Scheme 2", "320 subcarriers", "20 waveguides", "4 users, dft", "40 users, dft"
 
 
 @kernel
@@ -80,7 +83,38 @@ def timers(scenario):
     return measure, memory_mb
 
 
-def main():
+def stream_timers(scenario):
+    """The stages that keep a state share their work out over many frames, so these are means."""
+    streams = {}
+    for place, variant in ("open", scenario), ("room", changed(scenario, IN_A_ROOM | {"simulation.room.bounces": 1})):
+        receiver = Receiver(variant, threads=1)
+        frames = iter(simulate(variant, SETTLING_FRAMES + ROUNDS * STREAM_FRAMES).samples)
+        for samples in islice(frames, SETTLING_FRAMES):
+            receiver.process(samples)
+        streams[place] = receiver, frames
+
+    def measure():
+        means_us = {}
+        for place, (receiver, frames) in streams.items():
+            times_us = [receiver.process(samples).stage_us for samples in islice(frames, STREAM_FRAMES)]
+            for stage in filter(times_us[0].__contains__, ["echoes", "watch", "track"]):
+                means_us[f"{place}: {stage}"] = np.mean([each[stage] for each in times_us])
+        return means_us
+
+    return measure
+
+
+def print_streams():
+    prepared = {name: stream_timers(SITES[name]) for name in STREAMS}
+    rounds = [{name: measure() for name, measure in prepared.items()} for _ in range(ROUNDS)]
+    columns = list(rounds[0][STREAMS[0]])
+    print("\n| site |", " | ".join(columns), "|\n|" + "---|" * (len(columns) + 1))
+    for name in STREAMS:
+        cells = [f"{np.mean([each[name][column] for each in rounds]):.0f}" for column in columns]
+        print(f"| {name} |", " | ".join(cells), "|")
+
+
+def print_sites():
     """The sites take turns, so that a change in the machine's speed meets them all."""
     prepared = {name: timers(scenario) for name, scenario in SITES.items()}
     rounds = [{name: measure() for name, (measure, _) in prepared.items()} for _ in range(ROUNDS)]
@@ -92,4 +126,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    print_sites()
+    print_streams()

@@ -111,3 +111,39 @@ def solve_all(receiver, batch, skip=0):
     ok = np.array([[fix.status == "ok" for fix in estimate.users] for estimate in estimates])
     deviations = squared_errors(error_m, np.array([estimate.cov_m2 for estimate in estimates]))
     return Outcomes(np.linalg.norm(error_m, axis=2), deviations, ok)
+
+
+class TrackOutcomes(NamedTuple):
+    """Each (frames, users)."""
+
+    error_m: np.ndarray
+    deviations: np.ndarray  # squared
+    spread_m: np.ndarray
+    velocity_error_m_s: np.ndarray
+    locked: np.ndarray
+    fix_error_m: np.ndarray
+
+    @property
+    def coverage(self):
+        return np.mean(self.deviations < 5.991)
+
+
+def solve_tracks(receiver, batch, skip=0, time_s=None):
+    """Scores the tracks from frame `skip` on."""
+    if time_s is None:
+        time_s = np.arange(len(batch.samples)) / receiver.scenario.radio.frame_rate_hz
+    estimates = [receiver.process(*frame) for frame in zip(batch.samples, time_s.tolist(), strict=True)][skip:]
+    tracks = [[fix.track for fix in estimate.users] for estimate in estimates]
+    state, cov_m2, locked = (
+        np.array([[part(track) for track in frame] for frame in tracks])
+        for part in (lambda track: track[:4], lambda track: track.cov_m2, lambda track: track.mode == "carrier")
+    )
+    true_m, true_m_s = batch.position_m[skip:], np.gradient(batch.position_m, time_s, axis=0)[skip:]
+    return TrackOutcomes(
+        np.linalg.norm(state[..., :2] - true_m, axis=2),
+        squared_errors(state[..., :2] - true_m, cov_m2),
+        np.sqrt(cov_m2[..., 0] + cov_m2[..., 2]),
+        np.linalg.norm(state[..., 2:] - true_m_s, axis=2),
+        locked,
+        np.linalg.norm([estimate.position_m for estimate in estimates] - true_m, axis=2),
+    )

@@ -164,3 +164,12 @@ def test_a_steady_impairment_is_not_lost_samples_and_a_loss_still_is(impairment)
     assert sum(seq >= 100 for seq in run(scenario, stream)[0]) >= 197
     cut = 250 * scenario.frame_samples + 150
     assert 250 not in run(scenario, np.delete(stream, slice(cut, cut + 100), axis=1))[0]
+
+
+def test_one_user_in_doubt_starts_no_search(monkeypatch):
+    scenario = scenario_with({"simulation.lost_samples": 0, "simulation.full_scale_dbm": None}, base="real-radio")
+    searches, search = [], Synchroniser._search
+    monkeypatch.setattr(Synchroniser, "_search", lambda framer: searches.append(framer.next_start) or search(framer))
+    solved, *_ = run(scenario, stream_of(scenario, 1000)[0])
+    doubted = [sum(fix.status != "ok" for fix in estimate.users) for estimate in solved.values()]
+    assert len(searches) < np.sum(np.diff(doubted) > 0) / 2

@@ -50,7 +50,7 @@ def test_the_page_shows_users_as_text_notices_a_stop_and_reconnects(lab, tmp_pat
         expect(page.locator("#state")).to_have_text("live")
         expect(page.locator("#site")).to_have_text("<b>hall</b>")
         number = re.compile(r"^\d\.\d$")
-        cells = [HOSTILE, "ok", re.compile(r"^2\.8"), re.compile(r"^(0\.9|1\.0)"), number, number]
+        cells = [HOSTILE, "ok", re.compile(r"^2\.8"), re.compile(r"^(0\.9|1\.0)"), number, number, "carrier", number]
         expect(page.locator("#users tr:first-child td")).to_have_text(cells)
         assert page.locator("img, b").count() == 0
         expect(page.locator("#stages")).to_contain_text("delays")

@@ -36,6 +36,7 @@ def start_filter(
 ) -> None:
     """From the track of the delays, whose error is the fixes' lasting one and a little more."""
     setup, mean, cov = frame.setup, work.filters.mean[user], work.filters.cov[user]
+    work.unwalked[user] = 1
     for row in range(len(mean)):
         mean[row] = 0
         clear(work.filters.cov_rows[user, row])

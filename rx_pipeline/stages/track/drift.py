@@ -13,7 +13,7 @@ from rx_pipeline.stages.setup import X, Y
 from rx_pipeline.stages.track.kalman import STATE_SIZE
 from rx_pipeline.stages.track.state import PLACE, VELOCITY, PhaseFilters
 
-SURELY_SPINNING = 20.0  # a chi-square
+SURELY_SPINNING = 20.0  # a chi-square; more in a room, where a strong echo can pass for a slow spin
 
 
 class Steadied(Struct):
@@ -38,7 +38,7 @@ def is_spinning(work: PhaseFilters, running: Array) -> bool:
             if running[user] > 0:
                 weighted += work.filters.mean[user, spin] / work.filters.cov[user, spin, spin]
                 precision += 1 / work.filters.cov[user, spin, spin]
-        if weighted**2 > SURELY_SPINNING * precision:
+        if weighted**2 > SURELY_SPINNING * (1 + 2 * work.echo_var) * precision:
             return True
     return False
 

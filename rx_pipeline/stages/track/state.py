@@ -39,6 +39,7 @@ class PhaseFilters(Struct):
     first_echo: int  # what near echoes add to those phases; the state's size if there is no room
     wavenumber: float
     weakness: Array  # (users, antennas): a path's usual power over its present one; it multiplies `echo_var`
+    unwalked: Array  # (users,): how much of the echoes at the start is still there
     pose: Array  # of the user at hand
     slope: Array  # (POSE_SIZE,)
     before: Array  # (antennas, 3): k u
@@ -59,6 +60,7 @@ def make_phase_filters(setup: Setup, users: int, carrier_hz: float, *, in_echoes
         first_echo=first_echo,
         wavenumber=math.tau * carrier_hz / LIGHT_M_S,
         weakness=np.ones((users, setup.antennas)),
+        unwalked=np.ones(users),
         pose=np.zeros(POSE_SIZE),
         slope=np.zeros(POSE_SIZE),
         before=np.zeros((setup.antennas, 3)),
@@ -92,12 +94,20 @@ def _turn_phases(work: PhaseFilters, setup: Setup, user: int, rays: Array, sign:
         mean[work.first_phase + antenna] += sign * work.wavenumber * range_m
 
 
+@inline
+def _sure_speed_m_s(mean: Array, cov: Array) -> float:
+    """The noise in a velocity is no walk, or the echoes of someone who stands would seem to average out."""
+    east, north = VELOCITY + X, VELOCITY + Y
+    return math.sqrt(max(mean[east] ** 2 + mean[north] ** 2 - cov[east, east] - cov[north, north], 0.0))
+
+
 @kernel
 def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, slip: float, lasting_cov: Array) -> None:
     mean = work.filters.mean[user]
-    walked_m = math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
+    walked_m = _sure_speed_m_s(mean, work.filters.cov[user]) * step_s
     echo_steps = walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS)
     echo_kept = math.exp(-echo_steps)
+    work.unwalked[user] *= echo_kept
     error_kept = echo_kept if has_echoes(work) else math.exp(-walked_m / SURVEY_M)
     _turn_phases(work, setup, user, work.before, sign=1.0)
     for axis in range(3):

@@ -14,7 +14,7 @@ from rx_pipeline.numerics.small import assign_matrix, assign_values, total_of
 from rx_pipeline.stages.echoes.likelihood import BLUR, DIRECT, FLOOR, MIDDLE, NEAR
 from rx_pipeline.stages.echoes.localizer import Echoes
 from rx_pipeline.stages.frame import ABSENT, OK, Frame, message_var
-from rx_pipeline.stages.locate.sensitivity import Sensitivity, make_sensitivity
+from rx_pipeline.stages.locate.sensitivity import Sensitivity, find_height_shift, make_sensitivity
 from rx_pipeline.stages.setup import POSE_SIZE, Setup, X, Y
 from rx_pipeline.stages.track.anchors import HEIGHT_EVERY_S, observe_fix, observe_height, start_filter
 from rx_pipeline.stages.track.drift import Steadied, is_spinning, make_steadied, steady
@@ -33,6 +33,7 @@ from rx_pipeline.stages.track.paths import Paths, Whiteners, make_paths, weigh_i
 from rx_pipeline.stages.track.phases import Phases, make_phases, observe_phases, start_phases
 from rx_pipeline.stages.track.state import (
     PhaseFilters,
+    has_echoes,
     make_phase_filters,
     predict,
     read_pose,
@@ -40,7 +41,7 @@ from rx_pipeline.stages.track.state import (
 from rx_pipeline.stages.watch.findings import Findings
 
 NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
-BOB_SHIFT_M = 0.003  # about what a walker's bobbing does to a position from delays
+BOB_SD_M, BOB_EVERY = 0.015, 32  # of a walker's height; fixes between looks at what that does to a position
 ROOMY_RAD2 = 0.04  # with less than this in the phases, the fixes hardly feel the room
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
 LASTING_IN_ECHOES = 0.5  # of a fix's covariance
@@ -53,6 +54,7 @@ class Tracker(Struct):
     state: Array  # (users, STATE_SIZE)
     cov: Array
     lasting_cov: Array  # (users, POSE_SIZE, POSE_SIZE): of the part of the fixes' error that lasts
+    bob_shift_m: Array  # (users, 2): what one deviation of it does
     by_delays: Tracks
     by_phases: PhaseFilters
     steadied: Steadied
@@ -75,6 +77,7 @@ def make_tracker(setup: Setup, scenario: Scenario) -> Tracker:
         state=np.zeros((users, STATE_SIZE)),
         cov=np.zeros((users, STATE_SIZE, STATE_SIZE)),
         lasting_cov=np.zeros((users, POSE_SIZE, POSE_SIZE)),
+        bob_shift_m=np.zeros((users, 2)),
         by_delays=make_tracks(users),
         by_phases=by_phases,
         steadied=make_steadied(by_phases),
@@ -202,11 +205,17 @@ def _publish(tracker: Tracker, frame: Frame, user: int) -> None:
         setup, least_m = frame.setup, LEAST_ERROR_IN_ECHOES_M if work.echo_var > ROOMY_RAD2 else LEAST_ERROR_M
         for axis in X, Y:
             cov[axis, axis] += least_m**2 + total_of(setup.survey_var) / (setup.antennas * setup.samples_per_m**2)
+            if has_echoes(work):  # for someone who has not walked yet, the passing part of the error lasts too
+                for other in X, Y:
+                    cov[axis, other] += work.unwalked[user] * tracker.lasting_cov[user, axis, other]
     else:
         tracker.mode[user] = DELAYS if tracks.alive[user] else NO_TRACK
         assign_values(state, tracks.state[user])
         assign_matrix(cov, tracks.cov[user])
+        bob_m = tracker.bob_shift_m[user]
+        if frame.fixes.status[user] != ABSENT and tracks.fixes[user] % BOB_EVERY == BOB_EVERY // 2:
+            find_height_shift(tracker.sensitivity, frame, user)
+            bob_m[X], bob_m[Y] = BOB_SD_M * tracker.sensitivity.shift[X], BOB_SD_M * tracker.sensitivity.shift[Y]
         for row in X, Y:
             for column in X, Y:
-                cov[row, column] += tracker.lasting_cov[user, row, column]
-            cov[row, row] += BOB_SHIFT_M**2
+                cov[row, column] += tracker.lasting_cov[user, row, column] + bob_m[row] * bob_m[column]

@@ -30,7 +30,8 @@ DEAD_SNR, DEAD_SHARE = 0.25, 0.02  # a dead waveguide is below both; the second 
 LEAST_DIRECT = 0.2  # of a waveguide's power
 LEAST_ECHOES = 0.02  # of the power: a smaller leftover is rather a path out of place
 LEAST_IMAGE = 0.2  # of the noise
-HIDDEN = 16.0  # a path out of place moves the fix, which hides about this many times the variance that shows
+HIDDEN = 25.0  # a path out of place moves the fix, which hides about this many times the variance that shows
+HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all paths have
 
 
 class Findings(Struct):
@@ -86,7 +87,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> No
     biased, rippled, lost = bias > 1 or (both and evidence.in_echoes), False, False
     leaves_more = evidence.in_echoes or leftover - 1 > 0.05 * strictness
     for guide in range(setup.guides):
-        heard = evidence.snr[guide] > weight
+        heard = evidence.snr[guide] > weight * strictness
         found[RESPONSE, guide] = (
             heard and leaves_more and not biased and _has_ripple(evidence, setup, guide, weight, strictness)
         )
@@ -184,7 +185,7 @@ def qualify_fixes(findings: Findings, frame: Frame) -> None:
             continue
         doubted, widening = findings.misfits or findings.misfitting[user], findings.widening[user]
         if fixes.status[user] != UNEXPLAINED and widening > 1:  # else the frame's own misfit has done it
-            widen(frame, user, widening)
+            widen(frame, user, widening if doubted else 1 + HIDDEN_IF_SLIGHT * (widening - 1))
         if doubted and not findings.found[UNMODELLED, 0]:
             widen(frame, user, HIDDEN)
         if findings.misfits or findings.leans:

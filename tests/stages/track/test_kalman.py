@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from rx_pipeline import Receiver, load_scenario
+from rx_pipeline import Receiver
 from rx_pipeline.stages.frame import ABSENT, OK
 from rx_pipeline.stages.track import kalman
-from tests.helpers import observed, scenario_with, simulate, users
+from tests.helpers import observed, scenario_with, simulate, solve_tracks, users
 
 FIX_COV = np.array([[4e-4, 1e-4], [1e-4, 1e-4]])
 
@@ -50,13 +50,8 @@ def test_strays_absences_and_jumps(follow):
     assert follow(None, kalman.COAST_S + 0.1) is None
 
 
-def demo_errors_m(frames):
-    """Of the fixes and of the tracks, each (frames, users)."""
-    batch, receiver = simulate(scenario := load_scenario("demo"), frames), Receiver(scenario)
-    found = [[(fix.x_m, fix.y_m, *fix.track[:2]) for fix in receiver.process(each).users] for each in batch.samples]
-    return [np.linalg.norm(found_m - batch.position_m, axis=2) for found_m in np.split(np.array(found), 2, axis=2)]
-
-
-def test_tracks_halve_the_error_on_the_demo_corners_included():
-    fix_rms, track_rms = np.sqrt(np.mean(np.square(demo_errors_m(13_000)), axis=1))  # time for everyone to turn
-    assert np.all(track_rms < fix_rms / 2)
+def test_tracks_halve_the_error_at_sharp_corners_too():
+    for phase in True, False:
+        sharp = scenario_with({"user.turn_s": 0, "user.sway_m": 0, "receiver.carrier_phase": phase}, base="demo")
+        tracks = solve_tracks(Receiver(sharp), simulate(sharp, 13_000))  # time for everyone to turn
+        assert np.all(np.mean(tracks.error_m**2, axis=0) < np.mean(tracks.fix_error_m**2, axis=0) / 4)

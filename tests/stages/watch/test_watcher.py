@@ -96,6 +96,12 @@ def test_a_healthy_site_raises_no_alarm(base, changes):
         assert seq % 16 or not kinds(receiver)
 
 
+def test_frames_cut_at_the_wrong_start_stay_in_doubt_though_they_are_barely_heard():
+    batch = simulate(scenario := walking(IN_A_ROOM), 400)
+    early = np.split(np.roll(np.hstack(batch.samples), 152, axis=1), 400, axis=1)
+    assert not solve_all(Receiver(scenario), batch._replace(samples=early), skip=100).ok.any()
+
+
 def test_the_others_carry_on_when_a_waveguide_dies():
     third = {"sink_m": [10, 10, 3], "antennas_m": [[10, 5, 3], [10, 0, 3], [10, -5, 3]], "fault": {"dead": True}}
     guides = [*(guide.model_dump() for guide in scenario_with().waveguides), third]

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+from rx_pipeline import Receiver
+from tests.helpers import IN_A_ROOM, scenario_with, simulate, solve_tracks
+
+NO_PHASE = {"receiver.carrier_phase": False}
+BOBBING = {"user.bob_m": 0.02}
+UNEVEN = {"simulation.antenna_gain_sd_db": 1, "simulation.antenna_phase_sd_deg": 180}
+SITES = {  # the scenario, its changes, and the most that the median error may be of that of tracks from delays
+    "open": ("demo", UNEVEN | BOBBING, 0.5),
+    "nulls and a stated response": (
+        "demo",
+        {"radio.null_subcarriers": [-16, -15, -14, 0], "waveguide.1.response_db": [-3, 0, -2]},
+        0.5,
+    ),
+    "heights": ("demo", {"area.user_height_sd_m": 0.3, "area.user_height_m": 1}, 0.7),
+    "survey": ("demo", {"waveguide.survey_sd_m": 0.02}, 1.1),
+    "room": ("demo", IN_A_ROOM | BOBBING, 0.3),
+    "room with shadows and free clocks": ("room", {}, 0.3),
+}
+
+
+@pytest.mark.parametrize("name", SITES)
+def test_the_phase_sharpens_tracks_and_leaves_the_fixes_alone(name):
+    base, changes, most_share = SITES[name]
+    batch = simulate(scenario := scenario_with(changes, base=base), 4000)
+    ours = solve_tracks(Receiver(scenario), batch, skip=2500)
+    plain = solve_tracks(Receiver(scenario_with(changes, NO_PHASE, base=base)), batch, skip=2500)
+    assert (ours.locked.mean() > 0.99, plain.locked.any()) == (True, False)
+    assert np.median(ours.error_m) < most_share * np.median(plain.error_m)
+    assert min(ours.coverage, plain.coverage) > 0.85
+    assert np.median(ours.velocity_error_m_s) < 0.1
+    np.testing.assert_array_equal(ours.fix_error_m, plain.fix_error_m)
+
+
+@pytest.mark.parametrize("phase", [{}, NO_PHASE], ids=["carrier", "delays"])
+def test_someone_who_stands_in_a_room_keeps_the_doubt_that_its_echoes_leave(phase):
+    scenario = scenario_with(IN_A_ROOM, phase)
+    tracks = solve_tracks(Receiver(scenario), simulate(scenario, 8000), skip=7000)
+    assert tracks.coverage > 0.7
+    assert np.median(tracks.spread_m[-1] / tracks.spread_m[0]) > 0.99  # waiting teaches nothing
+    assert np.median(tracks.spread_m) < 4 * np.median(tracks.error_m)
+
+
+@pytest.fixture(scope="module")
+def walk():
+    return simulate(scenario_with(BOBBING, base="demo"), 3000)
+
+
+def cut(batch, frames):
+    return batch._replace(samples=[batch.samples[seq] for seq in frames], position_m=batch.position_m[frames])
+
+
+@pytest.mark.parametrize("mishap", ["gap", "jump", "shadow"])
+def test_it_falls_back_to_delays_and_locks_again(walk, mishap):
+    frames = np.r_[:1000, 1500:3000]
+    batch, time_s = cut(walk, frames), 1e-3 * (frames if mishap == "gap" else np.arange(len(frames)))
+    if mishap == "shadow":
+        silence = simulate(scenario_with({"simulation.silent_users": 4}), 200).samples
+        batch, time_s = walk._replace(samples=[*walk.samples[:1000], *silence, *walk.samples[1200:]]), None
+    tracks = solve_tracks(Receiver(scenario_with(base="demo")), batch, skip=990, time_s=time_s)
+    assert tracks.locked[[0, -1]].all()
+    assert (~tracks.locked).any(axis=0).all()
+    assert np.mean(tracks.deviations > 25) < 0.005
+    assert np.median(tracks.error_m[-500:]) < 0.005
+
+
+def test_frames_too_slow_for_the_phase_give_the_tracks_from_delays(walk):
+    slow, batch = {"radio.frame_rate_hz": 100}, cut(walk, np.arange(0, 3000, 10))
+    ours, plain = (solve_tracks(Receiver(scenario_with(slow, each, base="demo")), batch) for each in ({}, NO_PHASE))
+    np.testing.assert_array_equal(ours.error_m, plain.error_m)
+
+
+@pytest.mark.parametrize(("spin_rad_s", "wander_rad"), [(2, 0), (150, 0), (0, 0.05), (0, 3)])
+def test_waveguides_whose_phases_drift_apart_do_no_harm(walk, spin_rad_s, wander_rad):
+    phase = np.cumsum(1e-3 * spin_rad_s + np.random.default_rng(0).normal(0, wander_rad, len(walk.samples)))
+    batch = walk._replace(samples=list(walk.samples * np.exp(1j * np.outer(phase, [0, 1]))[..., None]))
+    ours, plain = (solve_tracks(Receiver(scenario_with(each, base="demo")), batch, skip=500) for each in ({}, NO_PHASE))
+    assert ours.coverage > 0.85
+    assert np.median(ours.error_m) < 1.2 * np.median(plain.error_m)
