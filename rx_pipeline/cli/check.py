@@ -99,8 +99,8 @@ def _print_report(findings: "list[Finding]", measurements: "Measurements | None"
         )
         print(f"  user {printable(user.id)}: {', '.join(words)}")
     for number, guide in enumerate(measurements.waveguides, 1):
-        antennas = ", ".join(f"{level_db:.1f}" for level_db in guide.antennas_db)
-        noise = f"noise {guide.noise_db:+.1f} dB against the mean"
+        antennas = ", ".join(f"{level_db:z.1f}" for level_db in guide.antennas_db)
+        noise = f"noise {guide.noise_db:+z.1f} dB against the mean"
         print(f"  waveguide {number}: antennas at {antennas} dB against the strongest; {noise}")
     if all(user.time_offset_s is None for user in measurements.users):
         print("  clocks: shared by the users and the receiver")
