@@ -95,16 +95,18 @@ def _turn_phases(work: PhaseFilters, setup: Setup, user: int, rays: Array, sign:
 
 
 @inline
-def _sure_speed_m_s(mean: Array, cov: Array) -> float:
-    """The noise in a velocity is no walk, or the echoes of someone who stands would seem to average out."""
+def _sure_share(mean: Array, cov: Array) -> float:
+    """Of the speed. Its noise is no walk: it would make the track of someone who stands creep, and ever surer."""
     east, north = VELOCITY + X, VELOCITY + Y
-    return math.sqrt(max(mean[east] ** 2 + mean[north] ** 2 - cov[east, east] - cov[north, north], 0.0))
+    squared = mean[east] ** 2 + mean[north] ** 2 + 1e-30
+    return math.sqrt(max(1 - (cov[east, east] + cov[north, north]) / squared, 0.0))
 
 
 @kernel
 def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, slip: float, lasting_cov: Array) -> None:
     mean = work.filters.mean[user]
-    walked_m = _sure_speed_m_s(mean, work.filters.cov[user]) * step_s
+    sure = _sure_share(mean, work.filters.cov[user])
+    walked_m = sure * math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
     echo_steps = walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS)
     echo_kept = math.exp(-echo_steps)
     work.unwalked[user] *= echo_kept
@@ -113,6 +115,9 @@ def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, slip: fl
     for axis in range(3):
         mean[PLACE + axis] += step_s * mean[VELOCITY + axis]
     _turn_phases(work, setup, user, work.after, sign=-1.0)
+    for antenna in range(setup.antennas):
+        for axis in range(3):
+            work.before[antenna, axis] += (1 - sure) * (work.after[antenna, axis] - work.before[antenna, axis])
     for guide in range(1, setup.guides):
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
             mean[work.first_phase + antenna] += step_s * mean[work.first_spin + guide - 1]

@@ -114,6 +114,8 @@ def _judge_users(findings: Findings, evidence: Evidence) -> None:
         findings.misfitting[user] = scatter - 1 > (1.5 + 4 * chance + 4 * chance**2) * strictness
         if not evidence.in_echoes:  # there, a user's echoes may be stronger than the room's on average
             findings.misfitting[user] |= evidence.leftover[user] / weight - 1 > (0.3 + 1.5 * chance) * strictness
+            if not (findings.misfits or findings.misfitting[user]):
+                findings.widening[user] = 1 + HIDDEN_IF_SLIGHT * (findings.widening[user] - 1)
 
 
 @inline
@@ -185,7 +187,7 @@ def qualify_fixes(findings: Findings, frame: Frame) -> None:
             continue
         doubted, widening = findings.misfits or findings.misfitting[user], findings.widening[user]
         if fixes.status[user] != UNEXPLAINED and widening > 1:  # else the frame's own misfit has done it
-            widen(frame, user, widening if doubted else 1 + HIDDEN_IF_SLIGHT * (widening - 1))
+            widen(frame, user, widening)
         if doubted and not findings.found[UNMODELLED, 0]:
             widen(frame, user, HIDDEN)
         if findings.misfits or findings.leans:

@@ -37,9 +37,10 @@ def test_the_phase_sharpens_tracks_and_leaves_the_fixes_alone(name):
 @pytest.mark.parametrize("phase", [{}, NO_PHASE], ids=["carrier", "delays"])
 def test_someone_who_stands_in_a_room_keeps_the_doubt_that_its_echoes_leave(phase):
     scenario = scenario_with(IN_A_ROOM, phase)
-    tracks = solve_tracks(Receiver(scenario), simulate(scenario, 8000), skip=7000)
+    tracks = solve_tracks(Receiver(scenario), simulate(scenario, 8000), skip=2000)
     assert tracks.coverage > 0.7
     assert np.median(tracks.spread_m[-1] / tracks.spread_m[0]) > 0.99  # waiting teaches nothing
+    assert np.abs(tracks.error_m[-500:].mean(axis=0) - tracks.error_m[:500].mean(axis=0)).max() < 0.005
     assert np.median(tracks.spread_m) < 4 * np.median(tracks.error_m)
 
 
