@@ -53,12 +53,14 @@ class Stopwatch:
 class Chain:
     """The kernels, each bound to its work arrays and to the frame that they all share."""
 
-    def solve(self) -> None:
-        """From the demodulator's samples to `frame.fixes`. It changes none of the conditions."""
+    def solve(self, most_noise_var: float) -> bool:
+        """From the demodulator's samples to `frame.fixes`, unless they are too noisy. It changes no condition."""
         run = self.stopwatch.run
         if self._has_image:
             run("demod", self._balance_iq)
         run("demod", self._demodulate_free if self._free_clocks else self._demodulate)
+        if most_noise_var < math.inf and self._frame.noise_var > most_noise_var:
+            return False
         run("ep", self._first_message)
         if self._in_echoes:
             run("echoes", self._locate_in_echoes)
@@ -66,6 +68,7 @@ class Chain:
             self._propagate_expectations()
         if self._fits_time_offset:
             run("locate", self._check_clocks)
+        return True
 
     def _propagate_expectations(self) -> None:
         """EP: each pass's denoised channels sharpen the users' messages for the next."""

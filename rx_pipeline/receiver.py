@@ -7,6 +7,7 @@ In a room, `echoes` takes the place of all from `delays` to `joint`. Each stage 
 that works in place on one `Frame`.
 """
 
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -78,10 +79,11 @@ class Receiver:
         self._solve(samples)
         return self.conclude(time_s)
 
-    def try_frame(self, samples: ArrayLike) -> Reading:
+    def try_frame(self, samples: ArrayLike, most_noise_var: float = math.inf) -> Reading:
         """The first half of `process`. It leaves the tracks alone, so a frame search may try any samples."""
-        self._solve(samples)
         frame = self._frame
+        if not self._solve(samples, most_noise_var):
+            return Reading(good=0, snr=0.0, present=0, noise_var=frame.noise_var, offset=0.0)
         users = list(zip(frame.fixes.status.tolist(), frame.fixes.pose[:, TIME].tolist(), strict=True))
         heard = [offset for status, offset in users if status != ABSENT]
         good = [offset for status, offset in users if status == OK]
@@ -89,6 +91,10 @@ class Receiver:
         steering = good or [offset for status, offset in users if status == CLOCK] or [0.0]
         snr = sum(frame.power.tolist()) / frame.noise_var
         return Reading(len(good), snr, len(heard), frame.noise_var, sum(steering) / len(steering))
+
+    def expect_slip(self, slip: float) -> None:
+        """The next samples are cut this many later, so a search should start from time offsets that much smaller."""
+        self._chain.modes.pose[..., TIME] -= slip
 
     def conclude(self, time_s: float | None, slip: float = 0.0) -> Estimate:
         """The second half of `process`. `slip` is how many samples off the last frame's grid this one was cut."""
@@ -113,13 +119,13 @@ class Receiver:
         if not keep_conditions:
             self._chain.forget_conditions()
 
-    def _solve(self, samples: ArrayLike) -> None:
+    def _solve(self, samples: ArrayLike, most_noise_var: float = math.inf) -> bool:
         self._chain.stopwatch.start()
         self._samples[...] = self._fitted(np.asarray(samples))
         self._clipped = self._screen()
         if self._clipped < 0:
             raise screen.rejection(self._clipped)
-        self._chain.solve()
+        return self._chain.solve(most_noise_var)
 
     def _estimate(self) -> Estimate:
         self._chain.track()

@@ -1,6 +1,7 @@
 """The paths from users to sinks: the direct ones, and a room's echoes by the image method."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 
@@ -21,6 +22,7 @@ def trace_paths(geometry: Geometry, position_m: Array, raised_m: Array | float =
     return Paths(delay_s, gain * (-room.reflection) ** bounces[:, None])
 
 
+@cache
 def _images(room: Room) -> tuple[Array, Array, Array]:
     """Each image is `sign · point + shift`. Its order along an axis counts the bounces between those walls."""
     orders = itertools.product(range(-room.bounces, room.bounces + 1), repeat=3)

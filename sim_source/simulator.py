@@ -18,6 +18,7 @@ from sim_source.propagation import choose, shadow_depths, trace_paths
 from sim_source.synthesis import Synthesiser
 
 BATCH_VALUES = 2**16  # paths × subcarriers: enough to hide NumPy's overhead, and still in the cache
+MOTION_FRAMES = 64  # whose places are found at once, however small the batches are
 MOST_PATH_VALUES, MOST_DELAY_SYMBOLS = 2**26, 16
 
 
@@ -47,6 +48,8 @@ class Simulator:
         self._synthesiser = Synthesiser(self._geometry, self._radio.responses(turns))
         self._timeline = Timeline(scenario) if scenario.receiver.framing == "search" else None
         self._next_seq = self._timeline.first_frame if self._timeline else 0
+        radio = scenario.radio
+        self._period_s = scenario.frame_samples / radio.sample_rate_hz if self._timeline else 1 / radio.frame_rate_hz
         self._offset_s = np.array([user.time_offset_s for user in scenario.users])
         self._path_values = self._check_paths()
 
@@ -55,9 +58,12 @@ class Simulator:
         values = max(self._path_values, self.scenario.frame_samples * len(self.scenario.waveguides))
         size = max(1, min(most_at_once, BATCH_VALUES // values))
         while frames is None or self._next_seq < frames:
-            end = self._next_seq + size if frames is None else min(self._next_seq + size, frames)
-            seq, self._next_seq = np.arange(self._next_seq, end), end
-            yield self._batch(seq)
+            end = self._next_seq + max(size, MOTION_FRAMES)
+            seq = np.arange(self._next_seq, end if frames is None else min(end, frames))
+            self._next_seq += len(seq)
+            motion = positions_m(self.scenario, seq * self._period_s, self._places)
+            for first in range(0, len(seq), size):
+                yield self._batch(*(values[first : first + size] for values in (seq, *motion)))
 
     def bounds(self, batch: Batch) -> Bounds:
         """For the direct paths, as if there were no echoes, and the radio had no fault."""
@@ -85,12 +91,10 @@ class Simulator:
             raise BadInput(f"{scenario.name}: simulation.room.bounces: too many paths to simulate; lower it")
         return int(values)
 
-    def _batch(self, seq: Array) -> Batch:
+    def _batch(self, seq: Array, position_m: Array, bob_m: Array) -> Batch:
         scenario, radio = self.scenario, self.scenario.radio
-        period_s = scenario.frame_samples / radio.sample_rate_hz if self._timeline else 1 / radio.frame_rate_hz
-        position_m, bob_m = positions_m(scenario, seq * period_s, self._places)
         sending = ~choose(self._silences, position_m.shape[:2], scenario.simulation.silent_users)
-        paths = self._paths(seq * period_s, position_m, bob_m, sending)
+        paths = self._paths(seq * self._period_s, position_m, bob_m, sending)
         delay = paths.delay_s * radio.sample_rate_hz
         if self._timeline:
             samples = self._unframed(self._timeline, seq, delay, paths.gain)

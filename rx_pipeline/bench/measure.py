@@ -80,8 +80,9 @@ def _machine() -> Body:
 def _frame_s(scenario: Scenario, path: Path) -> float:
     """Roughly how long a frame takes. It also compiles, where the user can be told so."""
     receiver, guides = Receiver(scenario), len(scenario.waveguides)
-    estimates = [receiver.process(read_samples(body, guides)) for body in capture(path, 9)]
-    return float(np.median([sum(estimate.stage_us.values()) for estimate in estimates])) / 1e6
+    frames = 48 if scenario.receiver.echoes else 5  # the first ones are slow while the room is learnt
+    estimates = [receiver.process(read_samples(body, guides)) for body in capture(path, frames)]
+    return float(np.median([sum(estimate.stage_us.values()) for estimate in estimates[frames // 2 :]])) / 1e6
 
 
 def _latencies(scenario: Scenario, path: Path, seconds: float) -> tuple[Body, dict[str, Array]]:

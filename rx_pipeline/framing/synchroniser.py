@@ -21,6 +21,7 @@ from rx_pipeline.receiver import Reading, Receiver
 
 EARLY_SAMPLES = 2  # a frame that lacks no more than this of its first prefix counts as whole
 LEAST_NOISE_JUMP = 1.4
+HOPELESS_NOISE = 10.0  # times the best start's: such a start is not worth solving
 UNSTEADY_DEVIATIONS, UNSTEADY_MEMORY = 5.0, 32  # of the noise estimate's logarithm; frames
 MOST_BROKEN = 2  # frames in a row; after that, the noise has really risen
 MOST_SILENT = 2  # frames in a row that are taken for silence, not for a lost lock
@@ -56,7 +57,8 @@ class Synchroniser:
         self._anchor: Anchor | None = None  # the same at the last lock
         self._confirmed = False  # whether a search has just vouched for `_start`
         self._last: Reading | None = None
-        self._broken = self._silent = self._began_ns = self._kept_start = 0
+        self._tried: dict[int, Reading] = {}  # by start, in the present search
+        self._broken = self._silent = self._began_ns = self._kept_start = self._read_start = 0
 
     @property
     def next_start(self) -> int:
@@ -96,8 +98,9 @@ class Synchroniser:
             self._search_from = max(begin, run.end)
             return run.end < self.queue.end
         best: Trial | None = None
+        self._tried.clear()
         for start in self._detector.starts(self.queue.window(begin, length).samples):
-            trial = self._try(begin + start, run)
+            trial = self._try(begin + start, run, HOPELESS_NOISE * best.reading.noise_var if best else math.inf)
             if trial and (best is None or self._fits_better(trial.reading, best.reading)):
                 best = trial
                 if trial.reading.good == trial.reading.present or self._is_trusted(trial.reading):
@@ -109,12 +112,12 @@ class Synchroniser:
             self._lock(best.start, begin)
         return True
 
-    def _try(self, start: int, run: Run) -> Trial | None:
+    def _try(self, start: int, run: Run, most_noise_var: float) -> Trial | None:
         """Solves a frame at a proposed start, and again where the fixes say that it began."""
         for _ in range(3):
             start = max(run.first, min(start, run.end - self._length))
             try:
-                reading = self._read(start)
+                reading = self._tried[start] = self._tried.get(start) or self._read(start, most_noise_var)
             except Rejected:
                 return None
             found = start + reading.offset
@@ -168,9 +171,12 @@ class Synchroniser:
         estimate.stage_us["framing"] = elapsed_us - sum(estimate.stage_us.values())
         return self._advance(estimate, start + reading.offset - self._start if reading.good > 0 else 0)
 
-    def _read(self, start: int) -> Reading:
+    def _read(self, start: int, most_noise_var: float = math.inf) -> Reading:
+        slip, self._read_start = math.remainder(start - self._read_start, self._nominal), start
+        if 0 < abs(slip) <= self._reach:
+            self._receiver.expect_slip(slip)
         self._window = self.queue.window(start, self._length)
-        return self._receiver.try_frame(self._window.samples)
+        return self._receiver.try_frame(self._window.samples, most_noise_var)
 
     def _fits_better(self, reading: Reading, other: Reading) -> bool:
         """Noise comes first: enough of it makes any fix look good."""
