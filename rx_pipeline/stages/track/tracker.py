@@ -10,7 +10,7 @@ from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model.checks import can_follow_phase
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.numerics.small import assign_matrix, assign_values, total_of
+from rx_pipeline.numerics.small import assign_matrix, assign_values, scale_values, total_of
 from rx_pipeline.stages.echoes.likelihood import BLUR, DIRECT, FLOOR, MIDDLE, NEAR
 from rx_pipeline.stages.echoes.localizer import Echoes
 from rx_pipeline.stages.frame import ABSENT, OK, Frame, message_var
@@ -45,6 +45,7 @@ BOB_SD_M, BOB_EVERY = 0.015, 32  # of a walker's height; fixes between looks at 
 ROOMY_RAD2 = 0.04  # with less than this in the phases, the fixes hardly feel the room
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
 LASTING_IN_ECHOES = 0.5  # of a fix's covariance
+STEADY_ECHOES = 0.75  # real echoes are a few mirror images, so a walk averages them out less than the filter expects
 COV_MEMORY_S = 0.1
 LEAST_ERROR_M, LEAST_ERROR_IN_ECHOES_M = 0.0005, 0.003  # what no filter can know of: a survey's last millimetres
 
@@ -204,6 +205,7 @@ def _publish(tracker: Tracker, frame: Frame, user: int) -> None:
             state[axis] += state[SPEED + axis] * tracker.locks.step_s[user]
         setup, least_m = frame.setup, LEAST_ERROR_IN_ECHOES_M if work.echo_var > ROOMY_RAD2 else LEAST_ERROR_M
         for axis in X, Y:
+            scale_values(cov[axis, :SPEED], 1 + STEADY_ECHOES * min(work.echo_var, 1.0))
             cov[axis, axis] += least_m**2 + total_of(setup.survey_var) / (setup.antennas * setup.samples_per_m**2)
             if has_echoes(work):  # for someone who has not walked yet, the passing part of the error lasts too
                 for other in X, Y:
