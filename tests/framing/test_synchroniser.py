@@ -167,7 +167,10 @@ def test_a_steady_impairment_is_not_lost_samples_and_a_loss_still_is(impairment)
 
 
 def test_one_user_in_doubt_starts_no_search(monkeypatch):
-    scenario = scenario_with({"simulation.lost_samples": 0, "simulation.full_scale_dbm": None}, base="real-radio")
+    scenario = scenario_with(
+        {"simulation.lost_samples": 0, "simulation.full_scale_dbm": None, "simulation.shadow_s": None},
+        base="real-radio",
+    )
     searches, search = [], Synchroniser._search
     monkeypatch.setattr(Synchroniser, "_search", lambda framer: searches.append(framer.next_start) or search(framer))
     solved, *_ = run(scenario, stream_of(scenario, 1000)[0])

@@ -112,7 +112,8 @@ def locate_in_echoes(work: Echoes, frame: Frame, first_user: int, end_user: int)
             modes.unsearched[user] > modes.patience[user] / DOUBT_HASTE or lost
         )
         due = modes.unsearched[user] > modes.patience[user] * (1 + user / 16)  # so that users come due apart
-        if in_doubt or due:
+        unconfirmed = work.room.looks < YOUNG and modes.haunt_frames[user] < 2
+        if in_doubt or due or unconfirmed:
             _search(work, frame, user)
             _conclude(work, frame, user)
             modes.unsearched[user], modes.patience[user] = 0, min(2 * modes.patience[user] + 1, MOST_PATIENCE)

@@ -1,6 +1,6 @@
 """What the evidence says is wrong, and what that means for the fixes.
 
-A finding must be both sure and large enough to matter. Once made, it stays until its evidence has halved.
+A finding must be both sure and large enough to matter. Once made, it stays until its evidence has at least halved.
 """
 
 import math
@@ -68,7 +68,7 @@ def make_findings(setup: Setup, users: int) -> Findings:
 @kernel
 def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> None:
     weight, found = total_of(evidence.weight), findings.found
-    strictness = 0.5 if findings.misfits else 1.0
+    strictness = (0.3 if evidence.in_echoes else 0.5) if findings.misfits else 1.0  # a room learns to excuse a fault
     _judge_users(findings, evidence)
     for guide in range(setup.guides):
         found[IMAGE, guide] = _has_image(evidence, setup, guide, 0.5 if found[IMAGE, guide] else 1.0)
