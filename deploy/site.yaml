@@ -11,31 +11,6 @@ spec:
   template:
     metadata:
       labels: { app: rx-pipeline, site: site-a }
-      annotations:  # part of the pod, so applying an edit replaces it; a ConfigMap's edit would not
-        scenario: |
-          name = "site-a"
-          user = [{ id = "u1" }, { id = "u2" }, { id = "u3" }, { id = "u4" }]
-
-          [radio]
-          carrier_hz = 28e9
-          sample_rate_hz = 100e6
-          subcarriers = 32
-          cyclic_prefix = 16
-
-          [pilots]
-          symbols = 8
-
-          [area]
-          x_m = [-8, 8]
-          y_m = [-8, 8]
-
-          [[waveguide]]
-          sink_m = [-10, -10, 3]
-          antennas_m = [[-10, -5, 3], [-10, 0, 3], [-10, 5, 3]]
-
-          [[waveguide]]
-          sink_m = [-10, 10, 3]
-          antennas_m = [[-5, 10, 3], [0, 10, 3], [5, 10, 3]]
     spec:
       automountServiceAccountToken: false
       securityContext: { runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001 }
@@ -53,9 +28,31 @@ spec:
           env:
             - name: SOURCE
               value: tcp://radio-a:5555
-            - name: SCENARIO
-              valueFrom:
-                fieldRef: { fieldPath: "metadata.annotations['scenario']" }
+            - name: SCENARIO  # part of the pod, so applying an edit replaces it; a ConfigMap's edit would not
+              value: |
+                name = "site-a"
+                user = [{ id = "u1" }, { id = "u2" }, { id = "u3" }, { id = "u4" }]
+
+                [radio]
+                carrier_hz = 28e9
+                sample_rate_hz = 100e6
+                subcarriers = 32
+                cyclic_prefix = 16
+
+                [pilots]
+                symbols = 8
+
+                [area]
+                x_m = [-8, 8]
+                y_m = [-8, 8]
+
+                [[waveguide]]
+                sink_m = [-10, -10, 3]
+                antennas_m = [[-10, -5, 3], [-10, 0, 3], [-10, 5, 3]]
+
+                [[waveguide]]
+                sink_m = [-10, 10, 3]
+                antennas_m = [[-5, 10, 3], [0, 10, 3], [5, 10, 3]]
           ports:
             - { name: results, containerPort: 5556 }
             - { name: metrics, containerPort: 9100 }

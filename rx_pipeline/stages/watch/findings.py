@@ -68,7 +68,7 @@ def make_findings(setup: Setup, users: int) -> Findings:
 @kernel
 def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> None:
     weight, found = total_of(evidence.weight), findings.found
-    strictness = (0.3 if evidence.in_echoes else 0.5) if findings.misfits else 1.0  # a room learns to excuse a fault
+    strictness = (0.4 if evidence.in_echoes else 0.5) if findings.misfits else 1.0  # a room learns to excuse a fault
     _judge_users(findings, evidence)
     for guide in range(setup.guides):
         found[IMAGE, guide] = _has_image(evidence, setup, guide, 0.5 if found[IMAGE, guide] else 1.0)
