@@ -22,6 +22,7 @@ from rx_pipeline.stages.watch.look import tolerated_var
 
 DEAD, MISMATCH, RESPONSE, UNMODELLED, IMAGE, KINDS = range(6)
 LEAST_WEIGHT = 3.0  # of looks
+FEW_PLACES = 2.0  # in a memory: such a user stands
 FALSE_FINDING = 1e-6  # the chance of one, in a memory's length
 HARMLESS = 0.3  # a delay error of this many of one look's deviations
 WIDEST_ERROR = 2.0  # samples: the prior's deviation for a delay error of a faulty site
@@ -83,7 +84,9 @@ def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> No
     scatter, leftover = total_of(evidence.excess_scatter) / weight, total_of(evidence.leftover) / weight
     scattered = (scatter - 1) / ((1 + 6 / math.sqrt(weight) + 10 / weight) * strictness) > 1
     # A room's learnt echoes take up much of a fault, but not of both signs at once.
-    both = bias > 0.25 and (scatter - 1) / ((0.1 + 1 / math.sqrt(weight) + 3 / weight) * strictness) > 1
+    both = (
+        bias > 0.25 and (_shared_scatter(evidence) - 1) / ((0.1 + 1 / math.sqrt(weight) + 3 / weight) * strictness) > 1
+    )
     biased, rippled, lost = bias > 1 or (both and evidence.in_echoes), False, False
     leaves_more = evidence.in_echoes or leftover - 1 > 0.05 * strictness
     for guide in range(setup.guides):
@@ -103,6 +106,17 @@ def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> No
         found[RESPONSE, guide] &= not lost
         found[UNMODELLED, guide] = unmodelled and roomy and not lost
         found[MISMATCH, guide] = biased or lost or (findings.misfits and not (rippled or found[UNMODELLED, guide]))
+
+
+@inline
+def _shared_scatter(evidence: Evidence) -> float:
+    """Leaves out the worst of the users who stand, since the echoes of one place can pass for a fault."""
+    scatter, weight = total_of(evidence.excess_scatter), total_of(evidence.weight)
+    least = scatter / weight
+    for user in range(len(evidence.weight)):
+        if evidence.places[user] < FEW_PLACES and evidence.weight[user] < weight / 2:
+            least = min(least, (scatter - evidence.excess_scatter[user]) / (weight - evidence.weight[user]))
+    return float(least)
 
 
 @inline

@@ -16,6 +16,7 @@ from tests.helpers import (
     scenario_with,
     simulate,
     solve_all,
+    users,
 )
 
 FREE = {"receiver.clock": "free"}
@@ -86,6 +87,7 @@ def test_it_notices_a_fault_that_comes_and_recovers_when_it_goes(room):
         ("scheme2", ANYWHERE | {"simulation.tx_power_dbm": -12, "simulation.silent_users": 1}),
         ("scheme2", ANYWHERE | {"simulation.shadowed_antennas": 1, "waveguide.loss_per_m": 0.1}),
         ("scheme2", IN_A_ROOM),
+        ("scheme2", IN_A_ROOM | users(position_m=[[2.05, -3.45], [-6.89, -7.25], [4.7, 6.19], [1.6, 3.44]])),
         ("demo", IN_A_ROOM | {"radio.frame_rate_hz": 200}),
     ],
 )
