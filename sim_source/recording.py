@@ -7,10 +7,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-from sigmf import SigMFFile
 
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.output.files import csv_text, replacing
+from rx_pipeline.recordings.writer import meta_text
 from sim_source.simulator import Batch, Simulator
 
 
@@ -32,7 +32,9 @@ def record(scenario: Scenario, text: str, folder: Path, frames: int, advance: Ca
             digest.update(interleaved)
             truth.writerows(_truth_rows(simulator, batch))
             advance(len(batch.seq))
-        meta.write(_metadata(scenario, digest.hexdigest()) + "\n")
+        datatype = "cf32_le" if scenario.simulation.full_scale_dbm is None else "ci16_le"
+        details = {"core:sha512": digest.hexdigest(), "core:recorder": "sim-source"}
+        meta.write(meta_text(scenario.radio, datatype, len(scenario.waveguides), details))
         copy.write(text)
 
 
@@ -42,17 +44,3 @@ def _truth_rows(simulator: Simulator, batch: Batch) -> Iterator[list[object]]:
         if batch.seq[frame] >= 0:
             cells = [f"{value:.9g}" if batch.sending[frame, user] else "" for value in values[frame, user]]
             yield [batch.seq[frame], csv_text(simulator.scenario.users[user].id), *cells]
-
-
-def _metadata(scenario: Scenario, sha512: str) -> str:
-    recording = SigMFFile(
-        global_info={
-            "core:datatype": "cf32_le" if scenario.simulation.full_scale_dbm is None else "ci16_le",
-            "core:sample_rate": scenario.radio.sample_rate_hz,
-            "core:num_channels": len(scenario.waveguides),
-            "core:sha512": sha512,
-            "core:recorder": "sim-source",
-        }
-    )
-    recording.add_capture(0, {"core:frequency": scenario.radio.carrier_hz})
-    return str(recording.dumps())

@@ -7,8 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rx_pipeline.cli.common import ScenarioOption, counted, progress
-from rx_pipeline.cli.replay import RecordingArgument
+from rx_pipeline.cli.common import DatatypeOption, RecordingArgument, ScenarioOption, counted, progress, user_number
 from rx_pipeline.errors import BadInput, Rejected
 
 log = logging.getLogger(__name__)
@@ -26,17 +25,18 @@ def calibrate(
         typer.Option(metavar="X Y", help="Instead of a walk: where a user stood, in metres."),
     ] = None,
     user: Annotated[str | None, typer.Option(metavar="ID", help="Who stood there.", show_default="the first")] = None,
+    datatype: DatatypeOption = None,
 ) -> None:
     """Fit each waveguide's delay, index, frequency response and I/Q balance to a recording of people walking."""
     if out and not (position or user):
-        _from_walk(paths, file_or_name, out)
+        _from_walk(paths, datatype, file_or_name, out)
     elif position and not out:
-        _from_spot(paths, file_or_name, position, user)
+        _from_spot(paths, datatype, file_or_name, position, user)
     else:
         raise BadInput("give --out FILE.toml for a walk, or else --position X Y for a user at a known spot")
 
 
-def _from_walk(paths: list[Path], file_or_name: str, out: Path) -> None:
+def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: Path) -> None:
     from rx_pipeline.commissioning import diagnosis
     from rx_pipeline.commissioning.capture import capture
     from rx_pipeline.commissioning.report import describe
@@ -50,7 +50,7 @@ def _from_walk(paths: list[Path], file_or_name: str, out: Path) -> None:
     text = read_text(path := scenario_path(file_or_name), MOST_BYTES)
     unknowns = Unknowns(scenario := parse_scenario(text, path))
     with ExitStack() as files:
-        recording = Recording(paths, scenario, files)
+        recording = Recording(paths, scenario, files, datatype)
         if out.resolve() in [each.resolve() for each in recording.paths]:
             raise BadInput(f"{out} is the recording; choose another name")
         file = files.enter_context(replacing(out, "w"))
@@ -70,7 +70,9 @@ def _from_walk(paths: list[Path], file_or_name: str, out: Path) -> None:
         file.write(text)
 
 
-def _from_spot(paths: list[Path], file_or_name: str, position: tuple[float, float], user: str | None) -> None:
+def _from_spot(
+    paths: list[Path], datatype: str | None, file_or_name: str, position: tuple[float, float], user: str | None
+) -> None:
     import numpy as np
 
     from rx_pipeline.commissioning.probe import Probe
@@ -81,14 +83,12 @@ def _from_spot(paths: list[Path], file_or_name: str, position: tuple[float, floa
     from rx_pipeline.recordings.replay import replay
 
     scenario = changed(load_scenario(file_or_name), {"receiver.echoes": False})  # only the raw channels are needed
-    ids = [entry.id for entry in scenario.users]
-    if (name := user or ids[0]) not in ids:
-        raise BadInput(f"{file_or_name} has no user {name}; it has {', '.join(ids)}")
+    index = user_number(scenario, name := user or scenario.users[0].id, file_or_name)
     if not np.all(np.abs(position) < 1e7):
         raise BadInput(f"--position {position[0]} {position[1]} is no place")
-    index, calibrator = ids.index(name), Calibrator(Geometry(scenario), np.array(position))
+    calibrator = Calibrator(Geometry(scenario), np.array(position))
     with ExitStack() as files:
-        recording, receiver = Recording(paths, scenario, files), Probe(scenario)
+        recording, receiver = Recording(paths, scenario, files, datatype), Probe(scenario)
         advance = files.enter_context(progress("calibrate", recording.samples))
         for outcome in replay(recording, receiver, advance, log_findings=False):  # they are what is being cured
             if not isinstance(outcome.result, Rejected):

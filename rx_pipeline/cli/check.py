@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rx_pipeline.cli.common import (
+    DatatypeOption,
     FormatOption,
     KeysOption,
     ScenarioOption,
@@ -38,6 +39,7 @@ def check(
     keys: KeysOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object instead of text.")] = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the delay profiles.")] = None,
+    datatype: DatatypeOption = None,
 ) -> None:
     """Say what is wrong with a site or its radio, and what to do. The exit status is 1 if anything is."""
     from rx_pipeline.commissioning import diagnosis
@@ -55,7 +57,7 @@ def check(
         check_plot_path(plot)
     with ExitStack() as stack:
         if paths:
-            recording = Recording(paths, scenario, stack)
+            recording = Recording(paths, scenario, stack, datatype)
             blocks = counted(recording.blocks(), stack.enter_context(progress("read", recording.samples)))
         else:
             inlet = stack.enter_context(open_source(str(source), scenario, wire_format, socket, keys))

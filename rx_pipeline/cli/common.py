@@ -34,6 +34,15 @@ KeysOption = Annotated[
 FormatOption = Annotated[
     Literal["msgpack", "raw", "gr-tags"], typer.Option("--format", help="raw and gr-tags are GNU Radio's.")
 ]
+RecordingArgument = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="RECORDING...", help="SigMF, headerless, .npy, .mat or .wav: one with all waveguides, or one for each."
+    ),
+]
+DatatypeOption = Annotated[
+    str | None, typer.Option(metavar="TYPE", help="Of a headerless file, such as ci16_le or cf32_le.")
+]
 SocketOption = Annotated[Literal["sub", "pull"], typer.Option(help="pull is for a PUSH source.")]
 
 
@@ -93,6 +102,13 @@ def quiet_broken_pipe() -> Iterator[None]:
         if not (isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL)):
             raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def user_number(scenario: "Scenario", name: str, origin: str) -> int:
+    ids = [user.id for user in scenario.users]
+    if name not in ids:
+        raise BadInput(f"{origin} has no user {name}; it has {', '.join(ids)}")
+    return ids.index(name)
 
 
 def build_receiver(scenario: "Scenario", stop: Event | None = None) -> "Receiver":

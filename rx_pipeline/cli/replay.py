@@ -8,13 +8,15 @@ from typing import Annotated
 
 import typer
 
-from rx_pipeline.cli.common import ScenarioOption, build_receiver, progress, quiet_broken_pipe
+from rx_pipeline.cli.common import (
+    DatatypeOption,
+    RecordingArgument,
+    ScenarioOption,
+    build_receiver,
+    progress,
+    quiet_broken_pipe,
+)
 from rx_pipeline.errors import BadInput, Rejected
-
-RecordingArgument = Annotated[
-    list[Path],
-    typer.Argument(metavar="RECORDING...", help="SigMF, .cf32 or .ci16: one with all waveguides, or one for each."),
-]
 
 
 def replay(
@@ -22,6 +24,7 @@ def replay(
     file_or_name: ScenarioOption,
     out: Annotated[Path | None, typer.Option(metavar="FILE.jsonl", help="Instead of standard output.")] = None,
     csi: Annotated[Path | None, typer.Option(metavar="FILE.npy", help="Also write the channels.")] = None,
+    datatype: DatatypeOption = None,
 ) -> None:
     """Solve a recording's frames, and write each one's pos message as a line of JSON."""
     import numpy as np
@@ -35,7 +38,7 @@ def replay(
     scenario = load_scenario(file_or_name)
     shape = len(scenario.users), len(scenario.waveguides), scenario.radio.subcarriers
     with quiet_broken_pipe(), ExitStack() as files:
-        recording = Recording(paths, scenario, files)
+        recording = Recording(paths, scenario, files, datatype)
         taken = [path.resolve() for path in (*recording.paths, scenario_path(file_or_name))]
         for path in filter(None, (out, csi)):
             if path.resolve() in taken:

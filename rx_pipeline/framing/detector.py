@@ -20,10 +20,8 @@ MOST_STARTS = 24
 class Detector:
     def __init__(self, scenario: Scenario, apart: int) -> None:
         """Starts are proposed more than `apart` samples from each other."""
-        radio, pilots = scenario.radio, waveform.pilot_matrix(scenario)
+        pilots, symbol = waveform.pilot_matrix(scenario), waveform.symbol(scenario)
         self._period, self._length, self._apart = scenario.frame_samples, scenario.pilot_samples, apart
-        body = np.fft.ifft(np.fft.ifftshift(waveform.cover(scenario)))
-        symbol = body.take(np.arange(-radio.cyclic_prefix, radio.subcarriers), mode="wrap")
         self._symbol = symbol / np.linalg.norm(symbol)
         self._pilots = np.linalg.qr(pilots.T).Q.conj()  # orthonormal, so the users' energies add up
         shortest, longest = Geometry(scenario).delay_range_samples()

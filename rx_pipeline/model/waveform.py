@@ -54,6 +54,17 @@ def pilot_matrix(scenario: Scenario) -> Array:
     return np.asarray(np.exp(-2j * np.pi * turns))
 
 
+def symbol(scenario: Scenario) -> Array:
+    """The samples of one symbol whose pilot is one, prefix first."""
+    body = np.fft.ifft(np.fft.ifftshift(cover(scenario)), norm="ortho")
+    return body.take(np.arange(-scenario.radio.cyclic_prefix, scenario.radio.subcarriers), mode="wrap")
+
+
+def sent_frame(scenario: Scenario, user: int) -> Array:
+    """The samples that a user sends in one frame, gap included."""
+    return np.pad(np.kron(pilot_matrix(scenario)[user], symbol(scenario)), (0, scenario.radio.frame_gap))
+
+
 def pilot_condition(scenario: Scenario) -> float:
     return float(np.linalg.cond(pilot_matrix(scenario)))
 

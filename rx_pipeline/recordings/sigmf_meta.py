@@ -2,17 +2,17 @@
 
 import json
 import re
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
-import numpy as np
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from rx_pipeline.errors import BadInput
-from rx_pipeline.model.scenario import Real, Whole
+from rx_pipeline.model.scenario import MOST_WAVEGUIDES, Real, Whole
 from rx_pipeline.model.text import explain, lower_pairs
 
 MOST_BYTES = 2**26
 Count = Annotated[Whole, Field(ge=0, lt=2**63)]
+Document = TypeVar("Document", bound=BaseModel)
 
 
 class Global(BaseModel):
@@ -30,11 +30,33 @@ class Capture(BaseModel):
     sample_start: Count = Field(alias="core:sample_start")
     global_index: Count | None = Field(None, alias="core:global_index")
     header_bytes: Count = Field(0, alias="core:header_bytes")
+    # Only compared with the scenario, so one that is no number is no reason to refuse the samples.
+    frequency_hz: Real | Any = Field(None, alias="core:frequency", union_mode="left_to_right")
 
 
 class Metadata(BaseModel):
     top: Global = Field(alias="global")
     captures: list[Capture] = []
+
+
+class _Stream(BaseModel):
+    name: str = Field(max_length=200)
+    hash: str = ""
+
+
+def _as_table(stream: Any) -> Any:
+    """SigMF also allows a pair."""
+    return dict(zip(("name", "hash"), stream, strict=False)) if isinstance(stream, list) else stream
+
+
+class _Collection(BaseModel):
+    streams: list[Annotated[_Stream, BeforeValidator(_as_table)]] = Field(
+        alias="core:streams", min_length=1, max_length=MOST_WAVEGUIDES
+    )
+
+
+class _CollectionFile(BaseModel):
+    collection: _Collection
 
 
 class Segment(NamedTuple):
@@ -45,13 +67,22 @@ class Segment(NamedTuple):
     samples: int
 
 
-def parse_metadata(text: str, origin: str) -> Metadata:
+def _parse(model: type[Document], text: str, origin: str) -> Document:
     try:
-        metadata = Metadata.model_validate(json.loads(text, object_pairs_hook=lower_pairs))
+        return model.model_validate(json.loads(text, object_pairs_hook=lower_pairs))
     except ValidationError as error:
         raise BadInput(f"{origin}: {explain(error)}") from None
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{origin}: not valid JSON: {error}") from None
+
+
+def parse_collection(text: str, origin: str) -> list[tuple[str, str]]:
+    """Each recording's name, and the hash of its meta file."""
+    return [(stream.name, stream.hash) for stream in _parse(_CollectionFile, text, origin).collection.streams]
+
+
+def parse_metadata(text: str, origin: str) -> Metadata:
+    metadata = _parse(Metadata, text, origin)
     if metadata.top.metadata_only:
         raise BadInput(f"{origin}: core:metadata_only says that there are no samples")
     if metadata.top.dataset and re.search(r"[/\\\0]|^\.\.?$", metadata.top.dataset):
@@ -59,16 +90,14 @@ def parse_metadata(text: str, origin: str) -> Metadata:
     return metadata
 
 
-def part_type(datatype: str, origin: str) -> np.dtype[np.generic]:
-    """The type of a sample's I or Q."""
-    match = re.fullmatch(r"([cr])(f32|f64|[iu](?:32|16|8))(?:_([lb]e))?", datatype.strip().lower())
-    if not match:
-        raise BadInput(f"{origin}: core:datatype {datatype!r:.40} is unknown; SigMF has cf32_le, ci16_le and the like")
-    if match[1] == "r":
-        raise BadInput(f"{origin}: the samples are real-valued ({match[0]}); the receiver needs complex I/Q samples")
-    if not match[3] and match[2][1:] != "8":
-        raise BadInput(f"{origin}: core:datatype {match[0]} lacks the byte order; add _le or _be")
-    return np.dtype(f"{'>' if match[3] == 'be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
+def first_index(metadata: Metadata) -> int:
+    """The number of the first sample in the radio's count, which lines up the files of one recording."""
+    if not metadata.captures:
+        return metadata.top.offset
+    capture, offset = metadata.captures[0], metadata.top.offset
+    if capture.global_index is not None:
+        return capture.global_index
+    return capture.sample_start + (0 if capture.sample_start >= offset else offset)
 
 
 def segments(metadata: Metadata, instant_bytes: int, file_bytes: int, origin: str) -> list[Segment]:
@@ -79,13 +108,13 @@ def segments(metadata: Metadata, instant_bytes: int, file_bytes: int, origin: st
         raise BadInput(f"{origin}: the captures must be in order of core:sample_start")
     if starts[0] >= metadata.top.offset:  # indices count from core:offset, though not all writers know it
         starts = [start - metadata.top.offset for start in starts]
-    first_index = captures[0].sample_start if captures[0].global_index is None else captures[0].global_index
+    origin_index = captures[0].sample_start if captures[0].global_index is None else captures[0].global_index
     found, headers, position = [], 0, 0
     for capture, start, end in zip(captures, starts, [*starts[1:], 2**63], strict=True):
         if capture.global_index is not None:
-            if capture.global_index - first_index < position:
+            if capture.global_index - origin_index < position:
                 raise BadInput(f"{origin}: core:global_index {capture.global_index} overlaps the capture before it")
-            position = capture.global_index - first_index
+            position = capture.global_index - origin_index
         headers += capture.header_bytes
         first_byte = headers + start * instant_bytes
         count = min(end - start, (file_bytes - metadata.top.trailing_bytes - first_byte) // instant_bytes)

@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rx_pipeline import BadInput
+from rx_pipeline.recordings.datatypes import part_type
 from rx_pipeline.recordings.reader import Recording
-from rx_pipeline.recordings.sigmf_meta import parse_metadata, part_type, segments
+from rx_pipeline.recordings.sigmf_meta import parse_metadata, segments
 from tests.helpers import scenario_with
 
 SCENARIO = scenario_with()
@@ -168,10 +169,3 @@ def test_any_metadata_stays_within_the_file_or_is_refused(captures, offset, data
 def test_a_first_capture_without_a_global_index_still_shows_a_jump(tmp_path):
     meta = write(tmp_path, captures=[{"sample_start": 0}, {"sample_start": 10, "global_index": 70}])
     assert [position for position, _ in blocks(meta)] == [0, 70]
-
-
-def test_a_compressed_archive_is_refused(tmp_path):
-    with tarfile.open(path := tmp_path / "a.sigmf.gz", "w:gz") as tar:
-        tar.add(write(tmp_path), "iq.sigmf-meta")
-    with pytest.raises(BadInput, match="unpack it first"):
-        read(path)

@@ -1,0 +1,36 @@
+"""`rx-pipeline waveform`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rx_pipeline.cli.common import ScenarioOption, user_number
+from rx_pipeline.errors import printable
+
+
+def waveform(
+    file_or_name: ScenarioOption,
+    user: Annotated[str, typer.Option(metavar="ID", help="Whose pilots to write.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Its suffix is the format: .sigmf-meta, .cf32 or .ci16.")],
+    frames: Annotated[int, typer.Option(min=1, max=10**9, help="One is enough for a transmitter that loops.")] = 1,
+) -> None:
+    """Write one user's frames, for a transmitter to play in a loop."""
+    import numpy as np
+
+    from rx_pipeline.model.loading import load_scenario
+    from rx_pipeline.model.waveform import sent_frame
+    from rx_pipeline.recordings.writer import write_repeated
+
+    scenario = load_scenario(file_or_name)
+    radio, frame = scenario.radio, sent_frame(scenario, user_number(scenario, user, file_or_name))
+    write_repeated(out, frame, frames, radio, f"The pilots of user {user} at {scenario.name}")
+    power, samples = np.abs(frame[: scenario.pilot_samples]) ** 2, frames * len(frame)
+    rate_hz = radio.sample_rate_hz / len(frame)
+    print(f"{printable(str(out))}: user {printable(user)}, on a carrier of {radio.carrier_hz / 1e9:.9g} GHz")
+    print(f"sample rate: {radio.sample_rate_hz / 1e6:.9g} MS/s, which gives {rate_hz:.6g} frames a second")
+    print(f"length: {samples} samples, {1e3 * samples / radio.sample_rate_hz:.6g} ms")
+    print(f"peak-to-average ratio: {10 * np.log10(power.max() / power.mean()):.1f} dB while the pilots are sent")
+    gap = round(radio.sample_rate_hz / radio.frame_rate_hz) - scenario.pilot_samples
+    if gap > radio.frame_gap:
+        print(f"For the scenario's frame_rate_hz of {radio.frame_rate_hz:g}, set frame_gap = {gap} in [radio].")

@@ -1,0 +1,113 @@
+"""Samples in NumPy's and MATLAB's arrays, and in WAV files."""
+
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rx_pipeline.errors import BadInput
+from rx_pipeline.model.scenario import MOST_WAVEGUIDES
+from rx_pipeline.recordings.dataset import Dataset
+from rx_pipeline.recordings.datatypes import as_complex, real_valued
+from rx_pipeline.recordings.sigmf_meta import Segment
+from rx_pipeline.wire.messages import Array
+
+log = logging.getLogger(__name__)
+MOST_MAT_SAMPLES = 2**28  # what fits the format's 2 GB for a variable
+
+
+def from_npy(path: Path) -> Dataset:
+    with _reading(path, "a NumPy array of numbers"):
+        array = np.lib.format.open_memmap(path, "r")
+    return _from_complex(path, _mapping(array))
+
+
+def from_mat(path: Path) -> Dataset:
+    """The one complex matrix or vector in the file. It is loaded whole."""
+    from scipy import io
+
+    with _reading(path, "a MATLAB file"):
+        if io.matlab.matfile_version(str(path))[0] == 2:
+            raise BadInput(f"{path}: MATLAB's version 7.3 is not read; save it with -v7")
+        shapes = {name: shape for name, shape, kind in io.whosmat(str(path)) if kind not in ("cell", "struct")}
+        if sum(map(math.prod, shapes.values())) > MOST_MAT_SAMPLES:
+            raise BadInput(f"{path}: too large to load whole; write the samples to a headerless file")
+        loaded = io.loadmat(str(path), variable_names=list(shapes))
+    found = [name for name in shapes if isinstance(array := loaded[name], np.ndarray) and array.dtype.kind == "c"]
+    found = [name for name in found if loaded[name].size > MOST_WAVEGUIDES]  # not a gain for each, say
+    if len(found) != 1:
+        held = f"the complex arrays {', '.join(found)}" if found else "no array of complex samples"
+        raise BadInput(f"{path}: it holds {held}; save one, with a row or a column for each waveguide")
+    return _from_complex(path, partial(loaded.get, found[0]))
+
+
+def from_wav(path: Path) -> Dataset:
+    from scipy.io import wavfile
+
+    with _reading(path, "a WAV file"), warnings.catch_warnings(record=True) as remarks:
+        warnings.simplefilter("always")
+        try:
+            rate_hz, array = wavfile.read(path, mmap=True)
+        except ValueError:  # 24-bit samples cannot be mapped, nor can a file that is cut off
+            rate_hz, array = wavfile.read(path)
+    if any("EOF" in str(remark.message) for remark in remarks):
+        log.warning("%s: the file is cut off", path)
+    if (channels := math.prod(array.shape[1:])) % 2:
+        raise BadInput(f"{path}: {channels} channels; it needs a pair, I and then Q, for each waveguide")
+    load = _mapping(array)
+
+    def read(_: Segment, skipped: int, count: int) -> Array:
+        return as_complex(np.array(load()[skipped : skipped + count])).T
+
+    return Dataset(str(path), [path], channels // 2, _whole(len(array)), read, sample_rate_hz=float(rate_hz))
+
+
+def _from_complex(path: Path, load: Callable[[], Any]) -> Dataset:
+    """A vector, a matrix either way round, or (frames, waveguides, samples)."""
+
+    def pieces() -> Array:
+        array: Array = load()
+        matrix = np.atleast_2d(array)
+        return array if array.ndim > 2 else (matrix.T if len(matrix) > matrix.shape[1] else matrix)[None]
+
+    if (array := pieces()).dtype.kind != "c":
+        raise real_valued(str(path), array.dtype)
+    if array.ndim > 3:
+        raise BadInput(f"{path}: the array has the shape {array.shape}; it needs waveguides by samples")
+    count, channels, length = array.shape
+
+    def read(_: Segment, skipped: int, count: int) -> Array:
+        first, within = divmod(skipped, length)
+        stretch = pieces()[first : first + -(-(within + count) // length)].swapaxes(0, 1).reshape(channels, -1)
+        with np.errstate(over="ignore", invalid="ignore"):  # the receiver names such frames
+            return np.array(stretch[:, within : within + count], np.complex64)
+
+    return Dataset(str(path), [path], channels, _whole(count * length), read)
+
+
+def _mapping(array: Array) -> Callable[[], Array]:
+    """A file is mapped anew for each block, or every page that was read would stay in memory."""
+    if not isinstance(array, np.memmap):
+        return lambda: array
+    order: Any = "C" if array.flags.c_contiguous else "F"
+    return partial(np.memmap, str(array.filename), array.dtype, "r", array.offset, array.shape, order)
+
+
+def _whole(samples: int) -> list[Segment]:
+    return [Segment(first_byte=0, position=0, samples=samples)] if samples else []
+
+
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except BadInput:
+        raise
+    except Exception as error:  # on a damaged file, these libraries raise nearly anything
+        raise BadInput(f"{path}: not readable as {kind} ({error})") from None
