@@ -124,7 +124,7 @@ class Rig:
         """The next `pos` message, or None after a short wait."""
         while parts := self._results.receive():
             if parts[0] == b"pos":
-                return parts[1]
+                return bytes(parts[1])
             self.stats = msgpack.unpackb(parts[1])
         self._child.check()
         return None

@@ -48,7 +48,7 @@ def replay(
         channels = GrowingArray(files.enter_context(replacing(csi, "wb")), shape) if csi else None
         receiver = build_receiver(scenario)
         advance = files.enter_context(progress("replay", recording.samples))
-        for seq, t_ns, result, _ in frames.replay(recording, receiver, advance):
+        for seq, t_ns, result, *_ in frames.replay(recording, receiver, advance):
             header = Header(paths[0].stem, seq, t_ns)
             if isinstance(result, Rejected):
                 body, channel = unsolved_body(header, scenario, result.reason), np.zeros(shape, np.complex64)

@@ -9,12 +9,15 @@ from rx_pipeline.framing.queue import SampleQueue
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.receiver import Receiver
 
+MISALIGNED_NOISE = 2.0  # times the noise of the last frame that was surely in step
+
 
 class Outcome(NamedTuple):
     seq: int
     t_ns: int
     result: Estimate | Rejected
     samples: Array
+    start: int  # in the stream
 
 
 class Cutter:
@@ -25,6 +28,8 @@ class Cutter:
         self._receiver, self._counts, self._period_s = receiver, counts, period_s
         self._period, self._length = receiver.scenario.frame_samples, receiver.scenario.pilot_samples
         self._seq, self._started = 0, False
+        self._in_step: Estimate | None = None
+        self._cleared: int | None = None  # the last doubt that a frame has laid to rest
 
     @property
     def next_start(self) -> int:
@@ -42,12 +47,28 @@ class Cutter:
             lost = max(1, -(-run.first // self._period) - self._seq)
             self._seq += lost
             self._counts.lost += lost if self._started else 0
-        (samples, t_ns), seq = self.queue.window(self.next_start, self._length), self._seq
+        seq, start = self._seq, self.next_start
+        samples, t_ns = self.queue.window(start, self._length)
         self._seq, self._started = seq + 1, True
         try:
-            return Outcome(seq, t_ns, self._receiver.process(samples, seq * self._period_s), samples)
+            return Outcome(seq, t_ns, self._solve(samples, start, seq * self._period_s), samples, start)
         except Rejected as error:
-            return Outcome(seq, t_ns, error, samples)
+            return Outcome(seq, t_ns, error, samples, start)
+
+    def _solve(self, samples: Array, start: int, time_s: float) -> Estimate:
+        """After a loss of unknown size, frames must show that they are still in step. What is not shows as noise."""
+        doubt = self.queue.unsure_from
+        if doubt is None or doubt == self._cleared or start + self._length <= doubt or self._in_step is None:
+            self._in_step = self._receiver.process(samples, time_s)
+            return self._in_step
+        reading = self._receiver.try_frame(samples)
+        if reading.noise_var > max(MISALIGNED_NOISE, self._receiver.chance_noise_ratio) * self._in_step.noise_var:
+            raise Rejected(
+                "broken", 'the radio lost an unknown number of samples; restart it, or set framing = "search"'
+            )
+        if reading.good > 0 and start >= doubt:
+            self._cleared = doubt
+        return self._receiver.conclude(time_s)
 
     def shed(self, most_frames: int) -> None:
         """Skips the oldest frames, so that no more than `most_frames` wait."""

@@ -41,6 +41,7 @@ class SampleQueue:
     def __init__(self) -> None:
         self.end = 0  # one past the last sample
         self.finished = False
+        self.unsure_from: int | None = None  # where samples may be missing, though the positions run on
         self._pieces: deque[_Piece] = deque()
         self._runs: deque[_Span] = deque()
 

@@ -1,7 +1,9 @@
 """`framing = "search"`: a state machine that finds the frames, and follows them.
 
     searching ── the detector proposes starts, and the receiver confirms one ──▶ locked
-        ▲──────── samples lost, a frame broken, or no user where expected ────────┘
+        ▲──────── samples lost, a frame broken, or the users not as expected ─────┘
+
+While all users are silent it coasts: it keeps to the known timing, and searches ever more rarely for frames elsewhere.
 
 The receiver fits a time offset anyway, so while locked its fixes steer the timing at no further cost.
 Every step waits for a fixed stretch of samples, so results do not depend on how the stream is cut.
@@ -24,9 +26,12 @@ LEAST_NOISE_JUMP = 1.4
 HOPELESS_NOISE = 10.0  # times the best start's: such a start is not worth solving
 UNSTEADY_DEVIATIONS, UNSTEADY_MEMORY = 5.0, 32  # of the noise estimate's logarithm; frames
 MOST_BROKEN = 2  # frames in a row; after that, the noise has really risen
-MOST_SILENT = 2  # frames in a row that are taken for silence, not for a lost lock
+MOST_SILENT = 2  # frames in a row that are taken for silence without a search
+RAREST_SEARCH = 128  # frames between searches in a long silence
+NEARBY_FRAMES = 8  # in a period that holds more frames than this, a search first looks near the expected start
 STEERING = 0.5  # the share of a timing error that is corrected at once
 CLOCK_ERROR, TIMING_ERROR = 50e-6, 0.5  # what the period's estimate expects: relative, and in samples
+ELSEWHERE = "the users are not where a frame was expected"
 
 
 class Trial(NamedTuple):
@@ -52,12 +57,13 @@ class Synchroniser:
         self._noise_jump = self._least_noise_jump = max(receiver.chance_noise_ratio, LEAST_NOISE_JUMP)
         self._unsteadiness = 0.0  # the mean size of its logarithm's change from frame to frame
         self._period = float(self._nominal)
-        self._search_from = 0
+        self._search_from, self._has_searched = 0, False
         self._seq, self._start = 0, 0.0  # of the next frame
         self._anchor: Anchor | None = None  # the same at the last lock
         self._confirmed = False  # whether a search has just vouched for `_start`
         self._last: Reading | None = None
         self._tried: dict[int, Reading] = {}  # by start, in the present search
+        self._search_after = MOST_SILENT  # silent frames
         self._broken = self._silent = self._began_ns = self._kept_start = self._read_start = 0
 
     @property
@@ -76,7 +82,7 @@ class Synchroniser:
     def shed(self, most_frames: int) -> None:
         """Skips the oldest whole frames, so that no more than `most_frames` wait. The lock holds."""
         waiting = self.queue.end - self.next_start - (self._detector.window_samples if self.unlocked else 0)
-        if (skipped := int(waiting / self._period) - most_frames) > 0:
+        if (skipped := int(waiting / self._period) - most_frames) > 0 and self._has_searched:
             samples = round(skipped * self._period)
             never_came = min(skipped, self.queue.missing(self.next_start, self.next_start + samples) // self._nominal)
             self._search_from += samples
@@ -91,26 +97,52 @@ class Synchroniser:
         """Looks through one frame period. Like `_follow`, it returns whether there is more to do."""
         run = self.queue.run_at(self._search_from)
         begin = self._search_from = max(self._search_from, run.first)
-        length = min(self._detector.window_samples, run.end - begin)
-        if length < self._detector.window_samples and not run.closed:
+        if self._anchor and self._nominal > NEARBY_FRAMES * self._length:  # searching a long gap takes long
+            first = round(self._expected_from(begin)) - self._length
+            if run.end < first + 3 * self._length and not run.closed:
+                return False
+            first = max(first, run.first)
+            best = self._best_between(first, min(first + 3 * self._length, run.end), run)
+            if best and best.reading.good > 0 and not self._is_noisier(best.reading):
+                return self._lock(best.start, begin)
+        end = min(begin + self._detector.window_samples, run.end)
+        if end < begin + self._detector.window_samples and not run.closed:
             return False
-        if length < self._length:
+        if end < begin + self._length:
             self._search_from = max(begin, run.end)
             return run.end < self.queue.end
+        self._has_searched = True
+        if best := self._best_between(begin, end, run):
+            return self._lock(best.start, begin)
+        if self._anchor and self._is_silent_at(expected := self._expected_from(begin), run):
+            self._search_after = self._silent + min(max(self._silent, MOST_SILENT), RAREST_SEARCH)
+            return self._lock(expected, begin)
+        self._search_from += self._nominal
+        self.unlocked = "no frame in the samples; check the signal and the scenario's radio and pilots"
+        return True
+
+    def _expected_from(self, position: int) -> float:
+        """Where the known timing puts the first frame from this position on."""
+        return self._start + self._period * max(0, math.ceil((position - self._reach - self._start) / self._period))
+
+    def _best_between(self, begin: int, end: int, run: Run) -> Trial | None:
+        if end < begin + self._length:
+            return None
         best: Trial | None = None
         self._tried.clear()
-        for start in self._detector.starts(self.queue.window(begin, length).samples):
+        for start in self._detector.starts(self.queue.window(begin, end - begin).samples):
             trial = self._try(begin + start, run, HOPELESS_NOISE * best.reading.noise_var if best else math.inf)
             if trial and (best is None or self._fits_better(trial.reading, best.reading)):
                 best = trial
                 if trial.reading.good == trial.reading.present or self._is_trusted(trial.reading):
                     break
-        if best is None:
-            self._search_from += self._nominal
-            self.unlocked = "no frame in the samples; check the signal and the scenario's radio and pilots"
-        else:
-            self._lock(best.start, begin)
-        return True
+        return best
+
+    def _is_silent_at(self, start: float, run: Run) -> bool:
+        try:
+            return run.first <= round(start) <= run.end - self._length and self._read(round(start)).present == 0
+        except Rejected as error:
+            return error.reason == "all-zero"
 
     def _try(self, start: int, run: Run, most_noise_var: float) -> Trial | None:
         """Solves a frame at a proposed start, and again where the fixes say that it began."""
@@ -126,7 +158,7 @@ class Synchroniser:
             start = round(found)
         return Trial(reading, found) if reading.present > 0 else None
 
-    def _lock(self, start: float, begin: int) -> None:
+    def _lock(self, start: float, begin: int) -> bool:
         early = min(EARLY_SAMPLES, self._reach)  # more than the reach, and `_follow` would refuse it
         if start - self._period >= begin - early:
             start -= self._period
@@ -135,9 +167,11 @@ class Synchroniser:
         if self._anchor:
             missed = max(0, round((start - self._start) / self._period))
             self._seq, self._counts.lost = self._seq + missed, self._counts.lost + missed
+            self._start += missed * self._period
         if not self._anchor or abs(start - self._start) > self._reach / 2:
             self._anchor = Anchor(self._seq, start)
         self._start, self._confirmed, self.unlocked = start, True, None
+        return True
 
     def _follow(self) -> Outcome | bool:
         expected = round(self._start)
@@ -154,6 +188,9 @@ class Synchroniser:
         try:
             reading = self._read(start)
         except Rejected as error:
+            if error.reason == "all-zero" and not (confirmed or self._may_coast()):
+                return self._unlock(ELSEWHERE, start - self._nominal // 2)
+            self._silent += error.reason == "all-zero"
             return self._advance(error, 0)
         broken = self._is_broken(reading)
         self._learn_unsteadiness(reading)
@@ -161,15 +198,22 @@ class Synchroniser:
             self._broken += 1
             self._unlock("a frame was broken; samples were probably lost", start + self._nominal // 2)
             return self._advance(Rejected("broken", "samples seem to be missing from it"), 0)
-        self._silent = 0 if reading.present > 0 else self._silent + 1
-        if not (confirmed or self._is_trusted(reading) or 0 < self._silent <= MOST_SILENT):
-            return self._unlock("the users are not where a frame was expected", start - self._nominal // 2)
+        # The timing may have drifted in a silence, so the first frame after one is searched for.
+        steady = self._silent <= MOST_SILENT and self._is_trusted(reading) if reading.present else self._may_coast()
+        if not (confirmed or steady):
+            return self._unlock(ELSEWHERE, start - self._nominal // 2)
+        self._silent += 1
+        if reading.present:
+            self._silent, self._search_after = 0, MOST_SILENT
         self._last, self._broken = reading, 0
         slip, self._kept_start = math.remainder(start - self._kept_start, self._nominal), start
         estimate = self._receiver.conclude(start / self._receiver.scenario.radio.sample_rate_hz, slip)
         elapsed_us = (perf_counter_ns() - self._began_ns) / 1000
         estimate.stage_us["framing"] = elapsed_us - sum(estimate.stage_us.values())
         return self._advance(estimate, start + reading.offset - self._start if reading.good > 0 else 0)
+
+    def _may_coast(self) -> bool:
+        return self._silent < self._search_after
 
     def _read(self, start: int, most_noise_var: float = math.inf) -> Reading:
         slip, self._read_start = math.remainder(start - self._read_start, self._nominal), start
@@ -220,4 +264,4 @@ class Synchroniser:
             doubt = (TIMING_ERROR / (CLOCK_ERROR * self._nominal)) ** 2
             self._period = self._nominal + drift * frames / (frames**2 + doubt)
         self._seq, self._start = self._seq + 1, self._start + self._period
-        return Outcome(self._seq - 1, self._window.t_ns, result, self._window.samples)
+        return Outcome(self._seq - 1, self._window.t_ns, result, self._window.samples, self._read_start)

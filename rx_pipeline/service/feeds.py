@@ -11,9 +11,10 @@ from rx_pipeline.framing.cutter import Cutter
 from rx_pipeline.framing.synchroniser import Synchroniser
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.wire.gnuradio import Deinterleaver
-from rx_pipeline.wire.messages import Array, Format, Header, read_iq, read_samples
+from rx_pipeline.wire.messages import Array, Format, Header, Part, read_iq, read_samples
 
 Solved = tuple[Header, Estimate]
+SEARCHED_FRAMES = 4  # at most, in the samples that a frame search needs
 MOST_MISSED = 2**20  # messages of an unframed stream; more would cost its timing the precision
 
 
@@ -27,7 +28,7 @@ class Numbering:
 
     def missed_before(self, header: Header) -> int | None:
         """How many messages are missing before this good one, or None if it begins a new stream."""
-        stream, seq, _ = header
+        stream, seq = header.stream, header.seq
         restarted = stream != self._stream
         if seq <= self._last and not restarted:
             # One old number is a stray copy. A count that goes on from it is a source that kept its name.
@@ -48,7 +49,7 @@ class FramedFeed:
 
     unlocked = None
 
-    def __init__(self, receiver: Receiver, counts: Counts, most_frames: int) -> None:
+    def __init__(self, receiver: Receiver, counts: Counts) -> None:
         scenario = receiver.scenario
         self._receiver, self._counts, self._numbering = receiver, counts, Numbering()
         self._guides, self._lengths = (
@@ -56,10 +57,11 @@ class FramedFeed:
             (scenario.pilot_samples, scenario.frame_samples),
         )
         self._period_s = 1 / scenario.radio.frame_rate_hz
-        self._waiting: deque[tuple[Header, Array, int]] = deque(maxlen=most_frames)
+        self._waiting: deque[tuple[Header, Array, int]] = deque()
+        self.arrived = 0  # frames
         self._solving = 0  # which stream, by the count of streams
 
-    def add(self, parts: list[bytes]) -> None:
+    def add(self, parts: list[Part]) -> None:
         """Raises `Rejected` for a message that names no frame."""
         if (message := read_iq(parts)) is None:
             return
@@ -78,9 +80,13 @@ class FramedFeed:
             counts.streams += 1
         else:
             counts.lost += missed
-        if len(self._waiting) == self._waiting.maxlen:
-            counts.shed += 1
         self._waiting.append((header, samples, counts.streams))
+        self.arrived += 1
+
+    def shed(self, most_frames: int) -> None:
+        while len(self._waiting) > most_frames:
+            self._waiting.popleft()
+            self._counts.shed += 1
 
     def next(self) -> Solved | None:
         while self._waiting:
@@ -98,10 +104,14 @@ class FramedFeed:
 class UnframedFeed:
     """An unbroken stream, cut into messages anywhere. The frames' `seq` is the receiver's own count."""
 
-    def __init__(self, receiver: Receiver, counts: Counts, most_frames: int, wire_format: Format) -> None:
-        self._receiver, self._counts, self._most_frames = receiver, counts, most_frames
+    def __init__(self, receiver: Receiver, counts: Counts, wire_format: Format) -> None:
+        self._receiver, self._counts = receiver, counts
         self._guides, self._numbering = len(receiver.scenario.waveguides), Numbering()
-        self._items = None if wire_format == "msgpack" else Deinterleaver(self._guides, tagged=wire_format == "gr-tags")
+        self._period, rate_hz = receiver.scenario.frame_samples, receiver.scenario.radio.sample_rate_hz
+        tagged = wire_format == "gr-tags"
+        self._items = None if wire_format == "msgpack" else Deinterleaver(self._guides, rate_hz, tagged=tagged)
+        self._earlier_frames = 0.0  # of earlier streams
+        self._longest = 0  # samples in a message
         self._stream: str | None = None
         self._framer = self._make_framer()
 
@@ -109,7 +119,12 @@ class UnframedFeed:
     def unlocked(self) -> str | None:
         return self._framer.unlocked
 
-    def add(self, parts: list[bytes]) -> None:
+    @property
+    def arrived(self) -> float:
+        """In frames, the lost ones included."""
+        return self._earlier_frames + self._framer.queue.end / self._period
+
+    def add(self, parts: list[Part]) -> None:
         if self._items:
             self._add_items(self._items, parts)
         elif message := read_iq(parts):
@@ -124,25 +139,31 @@ class UnframedFeed:
     def next(self) -> Solved | None:
         while outcome := self._framer.next():
             if isinstance(outcome.result, Estimate):
-                return Header(self._stream or "", outcome.seq, outcome.t_ns), outcome.result
+                radio_t_ns = self._items.clock.time_ns(outcome.start) if self._items else None
+                return Header(self._stream or "", outcome.seq, outcome.t_ns, radio_t_ns), outcome.result
             self._counts.reject(outcome.seq, outcome.result)
         return None
 
+    def shed(self, most_frames: int) -> None:
+        """Frames that come in one message, or that a search has waited for, are no sign of overload."""
+        self._framer.shed(max(most_frames, 2 * self._longest // self._period, SEARCHED_FRAMES))
+
     def _push(self, position: int, samples: Array, t_ns: int) -> None:
         self._framer.queue.push(position, samples, t_ns)
-        together = samples.shape[1] // self._receiver.scenario.frame_samples  # these are no sign of overload
-        self._framer.shed(max(self._most_frames, 2 * together))
+        self._longest = max(self._longest, samples.shape[1])
 
-    def _add_items(self, items: Deinterleaver, parts: list[bytes]) -> None:
+    def _add_items(self, items: Deinterleaver, parts: list[Part]) -> None:
         if len(parts) > 2:
             raise Rejected("parts", "a message has the samples, perhaps after a key, and no more")
         for position, samples in items.read(parts[-1]):
             if self._stream is None or position < self._framer.queue.end:
                 self._restart(secrets.token_hex(6))
             self._push(position, samples, time.time_ns())
+        self._framer.queue.unsure_from = items.clock.unmeasured_at
 
     def _restart(self, stream: str) -> None:
         self._framer.shed(0)
+        self._earlier_frames, self._longest = self.arrived, 0
         self._stream, self._framer = stream, self._make_framer()
         self._counts.streams += 1
         self._receiver.reset()
@@ -154,7 +175,7 @@ class UnframedFeed:
         return Cutter(self._receiver, self._counts, scenario.frame_samples / scenario.radio.sample_rate_hz)
 
 
-def make_feed(receiver: Receiver, counts: Counts, most_frames: int, wire_format: Format) -> FramedFeed | UnframedFeed:
+def make_feed(receiver: Receiver, counts: Counts, wire_format: Format) -> FramedFeed | UnframedFeed:
     if wire_format == "msgpack" and receiver.scenario.receiver.framing == "aligned":
-        return FramedFeed(receiver, counts, most_frames)
-    return UnframedFeed(receiver, counts, most_frames, wire_format)
+        return FramedFeed(receiver, counts)
+    return UnframedFeed(receiver, counts, wire_format)

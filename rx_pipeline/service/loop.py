@@ -11,25 +11,26 @@ from rx_pipeline.errors import Rejected
 from rx_pipeline.framing.counts import Counts
 from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
+from rx_pipeline.service.backlog import Backlog
 from rx_pipeline.service.feeds import Solved, make_feed
 from rx_pipeline.service.memory import peak_memory_mb
 from rx_pipeline.service.timing import StageTimes
-from rx_pipeline.wire.messages import MOST_BYTES, Body, Format, csi_body, layout_body
+from rx_pipeline.wire.messages import MOST_BYTES, Body, Format, Part, csi_body, layout_body
 from rx_pipeline.wire.packing import PosPacker
 from rx_pipeline.wire.sockets import Inlet, Outlet
 
 log = logging.getLogger(__name__)
 CHORES_S, WATCH_S, REPORT_S, SILENCE_S = 0.002, 0.05, 1.0, 2.0
-MOST_READ_AT_ONCE = 4096  # messages; even a flood leaves time to solve and to report
+READING_SHARE = 0.5  # of the time spent on all else, so that even a flood leaves time to solve
 
 
 class Service:
     def __init__(
-        self, receiver: Receiver, packer: PosPacker, inlet: Inlet, outlet: Outlet, wire_format: Format, backlog: int
+        self, receiver: Receiver, packer: PosPacker, inlet: Inlet, outlet: Outlet, wire_format: Format, backlog: Backlog
     ) -> None:
-        self.scenario, self._inlet, self._outlet = receiver.scenario, inlet, outlet
+        self.scenario, self._inlet, self._outlet, self._backlog = receiver.scenario, inlet, outlet, backlog
         self.counts = Counts()
-        self.feed = make_feed(receiver, self.counts, backlog, wire_format)
+        self.feed = make_feed(receiver, self.counts, wire_format)
         searching = self.scenario.receiver.framing == "search"
         self.times = StageTimes(["decode", "publish", *receiver.stages, *(["framing"] if searching else [])])
         self.solved_s = -math.inf  # when a frame last was
@@ -42,20 +43,20 @@ class Service:
 
     def run(self, stop: Event) -> None:
         gc.freeze()  # or each full collection walks through numba's objects, for tens of milliseconds
-        feed, chores_s = self.feed, 0.0
+        feed, free_s, busy = self.feed, monotonic(), False
         while not stop.is_set():
+            if not busy and (parts := self._inlet.receive()):
+                self._decode(parts)  # a frame that finds the receiver idle waits for nothing
             if solved := feed.next():
                 self._publish(solved)
-            elif parts := self._inlet.receive():
-                self._decode(parts)
-                if solved := feed.next():  # a frame that finds the receiver idle waits for nothing
-                    self._publish(solved)
+            busy = solved is not None
             # Looking at a socket is a system call, so it is not done for every frame.
-            if monotonic() > chores_s:
+            if (now_s := monotonic()) > free_s + CHORES_S:
+                busy |= self._catch_up(now_s + READING_SHARE * (now_s - free_s))
                 self._do_chores()
-                chores_s = monotonic() + CHORES_S
+                free_s = monotonic()
 
-    def _decode(self, parts: list[bytes]) -> None:
+    def _decode(self, parts: list[Part]) -> None:
         start_ns, self._heard = perf_counter_ns(), True
         try:
             self.feed.add(parts)
@@ -74,11 +75,19 @@ class Service:
         self.counts.solve(header.seq, estimate.clipped)
         self.times.add([decode_us, self._publish_us, *estimate.stage_us.values()])
 
-    def _do_chores(self) -> None:
-        for _ in range(MOST_READ_AT_ONCE):  # a backlog can only be seen, and shed, once it is read
-            if not (parts := self._inlet.receive(wait=False)):
-                break
+    def _catch_up(self, until_s: float) -> bool:
+        """A backlog can only be seen, and shed, once it is read. Returns whether anything was."""
+        read = False
+        while (now_s := monotonic()) < until_s and (parts := self._inlet.receive(wait=False)):
             self._decode(parts)
+            read = True
+        shed = self.counts.shed
+        self.feed.shed(self._backlog.allowed(self.feed.arrived, now_s))
+        if self.counts.shed > shed:
+            self._backlog.note_shedding(now_s)
+        return read
+
+    def _do_chores(self) -> None:
         if self._outlet.read_subscriptions():
             self._outlet.send(b"layout", layout_body(self.scenario))
         if (now_s := monotonic()) - self.watched_s > WATCH_S:

@@ -37,7 +37,7 @@ class Scene:
         for _ in range(MOST_READ_AT_ONCE):
             if not (parts := self._results.receive(wait=False)):
                 break
-            newest[parts[0]] = parts
+            newest[bytes(parts[0])] = parts
         self._results.mend()
         for topic in newest.keys() & {*TOPICS, b"csi"}:
             try:

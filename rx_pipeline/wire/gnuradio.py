@@ -1,43 +1,68 @@
 """What GNU Radio's ZeroMQ sinks send: interleaved samples cut anywhere, perhaps after a header with tags."""
 
+import re
 import struct
+from typing import NamedTuple
 
 import numpy as np
 
 from rx_pipeline.errors import Rejected
-from rx_pipeline.wire.messages import Array
+from rx_pipeline.wire.messages import Array, Part
+from rx_pipeline.wire.radio_clock import RadioClock, TimeTag
 
 HEADER = struct.Struct("<HBQQ")  # magic, version, offset of the first item, tag count
 MAGIC, MOST_VALUES = 0x5FF0, 2**16
-SAMPLE_BYTES = 8
+SAMPLE_BYTES, _CF32 = 8, np.dtype("<c8")
+Piece = tuple[int, Array]
 # A serialised PMT is a type byte and then big-endian data.
 _FIXED_BYTES = {0x00: 0, 0x01: 0, 0x03: 4, 0x04: 8, 0x05: 16, 0x06: 0, 0x0B: 8, 0x0D: 8}
 _SYMBOL, _PAIR, _VECTOR, _DICT, _UNIFORM, _TUPLE = 0x02, 0x07, 0x08, 0x09, 0x0A, 0x0C
 _ELEMENT_BYTES = 1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16  # of a uniform vector, by subtype
+# UHD's tags, key and value: a tuple of a uint64 and a double, and a double.
+_RX_TIME = re.compile(rb"\x02\x00\x07rx_time\x0c\x00\x00\x00\x02\x0b(.{8})\x04(.{8})", re.DOTALL)
+_RX_RATE = re.compile(rb"\x02\x00\x07rx_rate\x04(.{8})", re.DOTALL)
 
 
-def split_tagged(payload: bytes) -> tuple[int, memoryview]:
-    """The first item's offset in the stream, and the samples' bytes."""
+class Tagged(NamedTuple):
+    """A message with a tag header. Offsets count the sink's items."""
+
+    offset: int  # of the first
+    data: memoryview
+    times: list[TimeTag]
+    rate_hz: float | None
+
+
+def split_tagged(payload: Part) -> Tagged:
+    times, rate_hz = [], None
     try:
         magic, version, offset, tags = HEADER.unpack_from(payload)
-        if (magic, version) != (MAGIC, 1):
+        if magic != MAGIC or version != 1:
             raise Rejected("tags", "no tag header; turn Pass Tags on in the sink, or use --format raw")
         position, budget = HEADER.size, MOST_VALUES
         for _ in range(tags):
-            position, values = position + 8, 3  # the tag's offset; then its key, value and origin
+            (item,), key = struct.unpack_from("<Q", payload, position), position + 8
+            position, values = key, 3  # the key, the value and the tag's origin
             while values:
                 position, inner = _skip_value(payload, position)
                 values, budget = values - 1 + inner, budget - 1
                 if values > budget:
                     raise Rejected("tags", f"the tags hold over {MOST_VALUES} values")
+            if (found := _RX_TIME.match(payload, key, position)) and 0 <= (fraction_s := _double(found[2])) <= 1:
+                times.append(TimeTag(item, int.from_bytes(found[1], "big"), fraction_s))
+            elif found := _RX_RATE.match(payload, key, position):
+                rate_hz = _double(found[1])
         if position > len(payload):
             raise IndexError
     except (struct.error, IndexError):
         raise Rejected("tags", "the tag header is cut short or damaged") from None
-    return offset, memoryview(payload)[position:]
+    return Tagged(offset, memoryview(payload)[position:], times, rate_hz)
 
 
-def _skip_value(payload: bytes, position: int) -> tuple[int, int]:
+def _double(data: bytes) -> float:
+    return float(struct.unpack(">d", data)[0])
+
+
+def _skip_value(payload: Part, position: int) -> tuple[int, int]:
     """Where the next PMT starts, and how many PMTs this one contains. No length is sent, so each type counts."""
     kind, position = payload[position], position + 1
     if kind in _FIXED_BYTES:
@@ -55,41 +80,62 @@ def _skip_value(payload: bytes, position: int) -> tuple[int, int]:
 
 
 class Deinterleaver:
-    """Turns a sink's messages into (waveguides, samples) arrays, each with its place in the stream."""
+    """Turns a sink's messages into (waveguides, samples) views, each with its place in the radio's stream."""
 
-    def __init__(self, guides: int, tagged: bool) -> None:
-        self._guides, self._tagged = guides, tagged
-        self._partial = b""  # of an instant: one sample of each waveguide
+    def __init__(self, guides: int, sample_rate_hz: float, *, tagged: bool) -> None:
+        self.clock = RadioClock(sample_rate_hz)
+        self._guides, self._sample_rate_hz, self._tagged = guides, sample_rate_hz, tagged
+        self._instant_bytes = SAMPLE_BYTES * guides  # one sample of each waveguide
+        self._partial = b""  # of an instant
         self._next_byte = 0  # of the stream
         self._item_bytes = 0  # one sample or one instant: only a header that follows another shows which
-        self._last: tuple[int, memoryview] | None = None
+        self._last: Tagged | None = None
+        self._held = False  # whether the last message waits for that
 
-    def read(self, payload: bytes) -> list[tuple[int, Array]]:
+    def read(self, payload: Part) -> list[Piece]:
         if not self._tagged:
             if self._next_byte == 0 and payload[:3] == b"\xf0\x5f\x01":
                 raise Rejected("tags", "the messages have a tag header; use --format gr-tags")
             return [self._place(self._next_byte, _whole_samples(memoryview(payload)))]
-        offset, data = split_tagged(payload)
-        last, self._last = self._last, (offset, _whole_samples(data))
-        known = self._item_bytes if last and offset >= last[0] else 0  # a flowgraph may restart with another sink
-        sizes = SAMPLE_BYTES, SAMPLE_BYTES * self._guides
-        # A lost message makes items look smaller, never larger.
-        self._item_bytes = max([known, *(n for n in sizes if last and 0 < (offset - last[0]) * n == len(last[1]))])
-        if offset and not self._item_bytes:
-            return []  # held until the next message shows where it belongs
-        messages = [last, self._last] if last and last[0] and offset and not known else [self._last]
-        return [self._place(offset * self._item_bytes, data) for offset, data in messages]
+        message = split_tagged(payload)
+        _whole_samples(message.data)
+        last, self._last = self._last, message
+        if last and message.offset < last.offset:  # a flowgraph may restart with another sink
+            last, self._item_bytes = None, 0
+        if last and self._item_bytes < self._instant_bytes:  # a lost message makes items look smaller, never larger
+            for size in SAMPLE_BYTES, self._instant_bytes:
+                if 0 < (message.offset - last.offset) * size == len(last.data):
+                    self._item_bytes = size
+        held, self._held = self._held, not self._item_bytes and (message.offset > 0 or any(t[0] for t in message.times))
+        if self._held:
+            return []
+        return self._pieces(last) + self._pieces(message) if held and last else self._pieces(message)
 
-    def _place(self, first_byte: int, data: memoryview) -> tuple[int, Array]:
-        instant = SAMPLE_BYTES * self._guides
+    def _pieces(self, message: Tagged) -> list[Piece]:
+        """A message's samples, in two or more pieces if the radio dropped some in between."""
+        if (first_byte := message.offset * self._item_bytes) < self._next_byte:
+            self.clock = RadioClock(self._sample_rate_hz)
+        (position, samples), clock, pieces = self._place(first_byte, message.data), self.clock, []
+        if message.rate_hz:
+            clock.note_rate(message.rate_hz)
+        for tag in sorted(message.times):
+            before = min(max(tag.position * self._item_bytes // self._instant_bytes - position, 0), samples.shape[1])
+            if before:
+                pieces.append((position + clock.missing, samples[:, :before]))
+                position, samples = position + before, samples[:, before:]
+            clock.note_time(tag._replace(position=position))
+        return [*pieces, (position + clock.missing, samples)]
+
+    def _place(self, first_byte: int, data: memoryview) -> Piece:
+        instant = self._instant_bytes
         follows, self._next_byte = first_byte == self._next_byte, first_byte + len(data)
         if follows and self._partial:
             first_byte, data = first_byte - len(self._partial), memoryview(self._partial + data)
-        orphans = -first_byte % instant  # the rest of an instant whose start was lost
-        data, first_byte = data[orphans:], first_byte + orphans
-        whole = len(data) - len(data) % instant
-        self._partial = bytes(data[whole:])
-        return first_byte // instant, np.frombuffer(data[:whole], "<c8").reshape(-1, self._guides).T
+        if orphans := -first_byte % instant:  # the rest of an instant whose start was lost
+            data, first_byte = data[orphans:], first_byte + orphans
+        count, spare = divmod(len(data), instant)
+        self._partial = bytes(data[-spare:]) if spare else b""
+        return first_byte // instant, np.ndarray((self._guides, count), _CF32, data, order="F")
 
 
 def _whole_samples(data: memoryview) -> memoryview:

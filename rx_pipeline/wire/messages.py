@@ -20,6 +20,7 @@ MOST_STREAM_LETTERS = 200
 Format = Literal["msgpack", "raw", "gr-tags"]  # of a source's samples
 Body = dict[str, Any]
 Array = NDArray[Any]
+Part = bytes | memoryview  # of a message
 _CF32 = np.dtype(np.complex64)
 _SAMPLE_BYTES = {"cf32_le": 8, "ci16_le": 4}
 
@@ -28,9 +29,14 @@ class Header(NamedTuple):
     stream: str
     seq: int
     t_ns: int
+    radio_t_ns: int | None = None  # of the frame's first sample, by the radio's clock
+
+    def body(self) -> Body:
+        keys = {"stream": self.stream, "seq": self.seq, "t_ns": self.t_ns}
+        return keys if self.radio_t_ns is None else keys | {"radio_t_ns": self.radio_t_ns}
 
 
-def unpack(payload: bytes) -> Body:
+def unpack(payload: Part) -> Body:
     """Raises `Rejected` for anything but a map of this version."""
     try:
         body = _unpack_bounded(payload)
@@ -43,7 +49,7 @@ def unpack(payload: bytes) -> Body:
     return body
 
 
-def _unpack_bounded(payload: bytes) -> Any:
+def _unpack_bounded(payload: Part) -> Any:
     """One byte can stand for a whole Python list, so a large message's containers are counted."""
     if len(payload) < 2**17:
         return msgpack.unpackb(payload)
@@ -105,9 +111,7 @@ def pos_body(header: Header, estimate: "Estimate") -> Body:
     return {
         "v": VERSION,
         "site": estimate.scenario.name,
-        "stream": header.stream,
-        "seq": header.seq,
-        "t_ns": header.t_ns,
+        **header.body(),
         "users": estimate.entries(),
         "stage_us": estimate.stage_us,
         "clipped": estimate.clipped,
@@ -120,7 +124,7 @@ def unsolved_body(header: Header, scenario: "Scenario", reason: str) -> Body:
     return {
         "v": VERSION,
         "site": scenario.name,
-        **header._asdict(),
+        **header.body(),
         "users": users,
         "stage_us": {},
         "rejected": reason,
@@ -136,7 +140,7 @@ def csi_body(header: Header, estimate: "Estimate") -> Body:
         else:
             users.append({"id": user.id, "error_var": None, "delay_s": None, "gain": None})
     arrays = {"shape": channel.shape, "h": channel.tobytes(), "noise_var": estimate.noise_var, "users": users}
-    return {"site": estimate.scenario.name, **header._asdict(), **arrays}
+    return {"site": estimate.scenario.name, **header.body(), **arrays}
 
 
 def layout_body(scenario: "Scenario") -> Body:
@@ -150,7 +154,7 @@ def layout_body(scenario: "Scenario") -> Body:
     }
 
 
-def read_iq(parts: list[bytes]) -> tuple[Header, Body] | None:
+def read_iq(parts: list[Part]) -> tuple[Header, Body] | None:
     """None for another topic."""
     if len(parts) != 2:
         raise Rejected("parts", "a message has two parts, a topic and a body; is --format right?")

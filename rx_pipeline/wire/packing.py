@@ -60,20 +60,20 @@ def _pack_with_blanks(value: Any, message: bytearray, places: list[tuple[int, in
 
 class PosPacker:
     def __init__(self) -> None:
-        self._key: tuple[str, bytes] | None = None
+        self._key: tuple[str, bool, bytes] | None = None
         self._words = bytearray(WORD_BYTES)
         self._prepare(Blank(UINT64, 0))  # compiles now, so that no frame waits for it
 
     def pack(self, header: Header, estimate: Estimate, decode_us: float, last_publish_us: float) -> bytes | bytearray:
         """The result holds until the next call."""
-        key = header.stream, estimate.flags()
+        key = header.stream, header.radio_t_ns is None, estimate.flags()
         if key != self._key:  # a form pays only if it is used again
             self._key, self._message = key, bytearray()
             times = {"decode_us": decode_us, "last_publish_us": last_publish_us}
             return bytes(msgpack.packb(pos_body(header, estimate) | times))
         if not self._message:
             self._prepare(self._blank_body(header, estimate))
-        extras = header.seq, header.t_ns, estimate.clipped, decode_us, last_publish_us
+        extras = header.seq, header.t_ns, header.radio_t_ns or 0, estimate.clipped, decode_us, last_publish_us
         self._layout.pack_into(self._words, 0, estimate.record, *extras, *estimate.stage_us.values())
         self._fill()
         return self._message
@@ -85,16 +85,17 @@ class PosPacker:
         rows = [[Blank(FLOAT64, word) for word in row] for row in table_words.tolist()]
         record_bytes, counts, times = (
             first_byte + table.nbytes,
-            ("seq", "t_ns", "clipped"),
+            ("seq", "t_ns", "radio_t_ns", "clipped"),
             ("decode_us", "last_publish_us"),
         )
         self._layout = struct.Struct(f"={record_bytes}s{len(counts)}Q{len(times) + len(estimate.stage_us)}d")
         self._words = bytearray(self._layout.size)
         words = itertools.count(record_bytes // WORD_BYTES)
+        body, blanks = pos_body(header, estimate), {key: Blank(UINT64, next(words)) for key in counts}
         return {
-            **pos_body(header, estimate),
+            **body,
             "users": estimate.entries(rows),
-            **{key: Blank(UINT64, next(words)) for key in counts},
+            **{key: blank for key, blank in blanks.items() if key in body},
             **{key: Blank(FLOAT64, next(words)) for key in times},
             "stage_us": {stage: Blank(FLOAT64, next(words)) for stage in estimate.stage_us},
         }

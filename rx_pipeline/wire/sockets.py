@@ -13,7 +13,7 @@ from zmq.utils.monitor import recv_monitor_message
 from rx_pipeline.errors import BadInput, Failure
 from rx_pipeline.wire.addresses import RESULTS, is_loopback, needs_lookup, port_in_use
 from rx_pipeline.wire.keys import Server, secure_client, secure_server
-from rx_pipeline.wire.messages import MOST_BYTES, VERSION, Body
+from rx_pipeline.wire.messages import MOST_BYTES, VERSION, Body, Part
 
 log = logging.getLogger(__name__)
 WAIT_MS = 50  # a signal does not end a blocking call, so none blocks for longer
@@ -31,6 +31,11 @@ _REFUSALS |= zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 def queue_length(message_bytes: int) -> int:
     """A high-water mark that bounds a queue's memory."""
     return max(8, min(QUEUE_BYTES // message_bytes, 4096))
+
+
+def _content(part: zmq.Frame) -> Part:
+    """Most of a radio's samples are never looked at, so large parts are not copied."""
+    return part.bytes if len(part) < 2**13 else part.buffer
 
 
 class _End:
@@ -168,18 +173,18 @@ class Inlet(_End):
     def has_message(self) -> bool:
         return bool(_Raw.get(self._socket, _EVENTS) & _READABLE)  # type: ignore[operator]
 
-    def receive(self, wait: bool = True) -> list[bytes]:
+    def receive(self, wait: bool = True) -> list[Part]:
         """The next message's parts. None come back if there is no message, after a short wait or at once."""
         socket = self._socket
         try:
             part = socket.recv(0 if wait else _NO_WAIT, copy=False)
         except zmq.Again:
             return []
-        parts = [part.bytes]
+        parts = [_content(part)]
         while part.more:
             part = socket.recv(copy=False)
             if len(parts) < MOST_PARTS:
-                parts.append(part.bytes)
+                parts.append(_content(part))
         return parts
 
     def mend(self) -> bool:

@@ -13,13 +13,11 @@ from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.fix import Fix, parse_fix
 from rx_pipeline.output.throttle import Throttle
 from rx_pipeline.wire.addresses import RESULTS, SOURCE
-from rx_pipeline.wire.messages import Array, Body, unpack
+from rx_pipeline.wire.messages import Array, Body, Part, unpack
 from rx_pipeline.wire.sockets import WAIT_MS, Inlet
 
 
-class Positions(NamedTuple):
-    """A `pos` message."""
-
+class _Positions(NamedTuple):
     site: str
     stream: str
     seq: int
@@ -29,9 +27,13 @@ class Positions(NamedTuple):
     clipped: int
 
 
-class Channels(NamedTuple):
-    """A `csi` message. The lists hold None for an absent user."""
+class Positions(_Positions):
+    """A `pos` message. `radio_t_ns` is an attribute and not an item, since programs unpack the items."""
 
+    radio_t_ns: int | None = None
+
+
+class _Channels(NamedTuple):
     site: str
     stream: str
     seq: int
@@ -44,18 +46,26 @@ class Channels(NamedTuple):
     gain: list[Array | None]
 
 
+class Channels(_Channels):
+    """A `csi` message. The lists hold None for an absent user."""
+
+    radio_t_ns: int | None = None
+
+
 def parse_positions(body: Body) -> Positions:
     users = [parse_fix(entry) for entry in body["users"]]
-    return Positions(
+    frame = Positions(
         body["site"], body["stream"], body["seq"], body["t_ns"], users, body["stage_us"], body.get("clipped", 0)
     )
+    frame.radio_t_ns = body.get("radio_t_ns")
+    return frame
 
 
 def parse_channels(body: Body) -> Channels:
     def arrays(key: str, dtype: str) -> list[Array | None]:
         return [None if user[key] is None else np.frombuffer(user[key], dtype) for user in body["users"]]
 
-    return Channels(
+    frame = Channels(
         **{key: body[key] for key in ("site", "stream", "seq", "t_ns", "noise_var")},
         ids=[user["id"] for user in body["users"]],
         h=np.frombuffer(body["h"], "<c8").reshape(body["shape"]),
@@ -63,6 +73,8 @@ def parse_channels(body: Body) -> Channels:
         delay_s=arrays("delay_s", "<f8"),
         gain=arrays("gain", "<c8"),
     )
+    frame.radio_t_ns = body.get("radio_t_ns")
+    return frame
 
 
 PARSERS = {"pos": parse_positions, "csi": parse_channels}
@@ -123,7 +135,7 @@ def bodies(endpoints: Sequence[str], topic: str, keys: Path | None) -> Iterator[
                 yield body
 
 
-def read_message(parts: list[bytes], topic: bytes) -> Body | None:
+def read_message(parts: list[Part], topic: bytes) -> Body | None:
     """None for another topic that merely starts like this one."""
     if parts[:1] != [topic]:
         return None

@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 from rx_pipeline.errors import Rejected
+from rx_pipeline.wire.messages import Part
 from rx_pipeline.wire.sockets import Inlet
 from rx_pipeline.wire.subscriber import MALFORMED, Positions, read_message
 
@@ -14,7 +15,7 @@ class Truth:
     """Keeps recent messages packed, since only a few of them are ever looked at."""
 
     def __init__(self, inlet: Inlet) -> None:
-        self._inlet, self._recent = inlet, deque[list[bytes]](maxlen=MOST_KEPT)
+        self._inlet, self._recent = inlet, deque[list[Part]](maxlen=MOST_KEPT)
 
     def drain(self) -> None:
         for _ in range(MOST_KEPT):

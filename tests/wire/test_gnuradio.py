@@ -15,7 +15,7 @@ SENT = (np.arange(300) * (1 + 2j)).reshape(-1, 2).T
 
 
 def placed(name, without=None):
-    reader, stream = Deinterleaver(2, name.startswith("tags")), np.full(SENT.shape, np.nan + 0j)
+    reader, stream = Deinterleaver(2, 1e6, tagged=name.startswith("tags")), np.full(SENT.shape, np.nan + 0j)
     for index, parts in enumerate(CAPTURED[name]):
         for position, samples in reader.read(parts[-1]) if index != without else []:
             stream[:, position : position + samples.shape[1]] = samples
@@ -39,14 +39,14 @@ def test_the_header_shows_a_gap_and_keeps_the_waveguides_apart(name, without, lo
 
 @pytest.mark.parametrize("value", CAPTURED["pmts"], ids=lambda value: value[:2].hex())
 def test_every_type_of_tag_is_skipped(value):
-    offset, data = split_tagged(struct.pack("<HBQQQ", 0x5FF0, 1, 9, 1, 9) + value * 3 + b"samples!")
+    offset, data, *_ = split_tagged(struct.pack("<HBQQQ", 0x5FF0, 1, 9, 1, 9) + value * 3 + b"samples!")
     assert (offset, bytes(data)) == (9, b"samples!")
 
 
 @pytest.mark.parametrize(("name", "cure"), [("raw", "--format raw"), ("tags-push", "--format gr-tags")])
 def test_the_wrong_format_names_the_right_one(name, cure):
     with pytest.raises(Rejected, match=cure):
-        Deinterleaver(2, tagged=name == "raw").read(CAPTURED[name][0][0])
+        Deinterleaver(2, 1e6, tagged=name == "raw").read(CAPTURED[name][0][0])
 
 
 @given(st.integers(0, 2**64 - 1), st.lists(st.sampled_from(CAPTURED["pmts"]) | st.binary(max_size=9)))
@@ -59,6 +59,6 @@ def test_any_header_is_split_or_rejected(tags, values):
 
 
 def test_a_loss_at_the_start_does_not_fix_the_wrong_item_size():
-    reader = Deinterleaver(2, tagged=True)
+    reader = Deinterleaver(2, 1e6, tagged=True)
     messages = [struct.pack("<HBQQ", 0x5FF0, 1, offset, 0) + bytes(1600) for offset in (0, 200, 300, 400)]
     assert [reader.read(message)[-1][0] for message in messages][2:] == [300, 400]

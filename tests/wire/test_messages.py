@@ -22,12 +22,13 @@ BATCH = simulate(SCENARIO, 10)
 
 def fed(messages, most_frames=64, scenario=SCENARIO):
     """Adds all messages, and then solves. Returns the solved frames' headers and estimates, and the counts."""
-    feed = make_feed(Receiver(scenario), counts := Counts(), most_frames, "msgpack")
+    feed = make_feed(Receiver(scenario), counts := Counts(), "msgpack")
     for parts in messages:
         try:
             feed.add(parts)
         except Rejected as error:
             counts.discard(error)
+    feed.shed(most_frames)
     return list(iter(feed.next, None)), counts
 
 
