@@ -99,7 +99,8 @@ class Chain:
                 break
 
     def restart_searches(self) -> None:
-        self._frame.fixes.status[:], self._frame.fixes.pose[:] = ABSENT, 0
+        fixes = self._frame.fixes
+        fixes.status[:], fixes.pose[:], fixes.cleared_frames[:] = ABSENT, 0, 0
         self.modes.take_over(make_modes(len(self._frame.power)))
         self.tracker.mode[:], self.tracker.by_delays.alive[:], self.tracker.locks.steps[:] = NO_TRACK, False, 0
 

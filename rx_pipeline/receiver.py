@@ -95,6 +95,7 @@ class Receiver:
     def expect_slip(self, slip: float) -> None:
         """The next samples are cut this many later, so a search should start from time offsets that much smaller."""
         self._chain.modes.pose[..., TIME] -= slip
+        self._frame.fixes.pose[:, TIME] -= slip
 
     def conclude(self, time_s: float | None, slip: float = 0.0) -> Estimate:
         """The second half of `process`. `slip` is how many samples off the last frame's grid this one was cut."""

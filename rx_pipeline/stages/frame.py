@@ -41,6 +41,8 @@ class Fixes(Struct):
     channel: Rows  # (users, guides, subcarriers), null subcarriers included
     channel_var: Array
     misfit: Array  # energy that the channel leaves unexplained, in noise variances
+    cleared_m: Array  # (users, 2): where the last search of the area found the user
+    cleared_frames: Array  # how many more fixes near there need no search, as it found no rival
 
 
 class Frame(Struct):
@@ -89,6 +91,8 @@ def make_frame(setup: Setup, pilots: Array) -> Frame:
             channel=channels(),
             channel_var=np.zeros(users),
             misfit=np.zeros(users),
+            cleared_m=np.zeros((users, 2)),
+            cleared_frames=np.zeros(users, np.int64),
         ),
     )
 

@@ -1,5 +1,7 @@
 """The localizer: a position from the delays, refined against the channel, checked, and searched for."""
 
+import math
+
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
@@ -16,6 +18,7 @@ from rx_pipeline.stages.locate.trilateration import Trilateration, make_trilater
 from rx_pipeline.stages.locate.verdict import (
     MOST_CANDIDATES,
     OUTSIDE_FROM,
+    SEPARATE,
     Candidates,
     add_candidate,
     expected_misfit,
@@ -24,13 +27,27 @@ from rx_pipeline.stages.locate.verdict import (
     outside_penalty,
     weigh_rivals,
 )
-from rx_pipeline.stages.setup import POSE_SIZE, XX, YY, Setup, X, Y, antenna_count, copy_pose, path_delay
+from rx_pipeline.stages.setup import (
+    POSE_SIZE,
+    XX,
+    YY,
+    Setup,
+    X,
+    Y,
+    antenna_count,
+    copy_pose,
+    path_delay,
+    squared_deviations,
+)
 
 STRONG_PATH = 25.0  # a gain's power over its variance: noise does not reach this
 AGREEMENT = 0.1  # samples between a delay and its prediction
 RESOLVED = 0.7  # between two paths, in units of one over the bandwidth
 GRID_LOSS = 0.15  # the most of a pose's captured energy that its nearest cell can miss
 MOST_PEAKS = MOST_CANDIDATES - 3  # beside the delays' position, the last fix and the mirror image
+# A search is not repeated if all other places left this many times the misfit that passes, unless the user has moved
+# this many samples since, or so many frames have gone by.
+CLEAR_MISFIT, CLEAR_SAMPLES, CLEAR_FRAMES = 4.0, 0.02, 128
 ONLY_SLOT = 0  # of a fit of one user
 
 
@@ -100,8 +117,9 @@ def locate(locator: Locator, frame: Frame, first_user: int, end_user: int, doubt
         found = _try_start(locator, frame, user, locator.trilateration.pose)
         if not found and frame.fixes.status[user] != ABSENT:
             found = _try_start(locator, frame, user, locator.last_pose)
-        if not found:
+        if not (found or _is_still_clear(frame, user)):
             _search(locator, frame, user)
+            _note_clearance(locator.candidates, frame, user)
         weigh_rivals(locator.candidates, frame, user, judge(frame, user))
 
 
@@ -132,6 +150,28 @@ def _is_unique(locator: Locator, setup: Setup, pose: Array) -> bool:
             if near == 1:  # itself
                 resolved += 1
     return resolved >= setup.unknowns + 2 and not has_rival(locator.search.grid, setup, pose)
+
+
+@inline
+def _is_still_clear(frame: Frame, user: int) -> bool:
+    """Where paths overlap, as all do in a narrow band, no fix vouches for itself. A recent search can do so."""
+    setup, fixes = frame.setup, frame.fixes
+    fixes.cleared_frames[user] -= 1
+    moved_m = math.hypot(fixes.pose[user, X] - fixes.cleared_m[user, X], fixes.pose[user, Y] - fixes.cleared_m[user, Y])
+    near = moved_m * setup.samples_per_unit[X] < CLEAR_SAMPLES
+    return bool(fixes.cleared_frames[user] >= 0 and near and fixes.misfit[user] <= setup.limits.misfit)
+
+
+@inline
+def _note_clearance(candidates: Candidates, frame: Frame, user: int) -> None:
+    setup, fixes, pose = frame.setup, frame.fixes, frame.fixes.pose[user]
+    clear = fixes.misfit[user] <= setup.limits.misfit
+    for index in range(candidates.count):
+        east, north = candidates.pose[index, X] - pose[X], candidates.pose[index, Y] - pose[Y]
+        if squared_deviations(fixes.cov[user], east, north) > SEPARATE:
+            clear &= candidates.cost[index] > CLEAR_MISFIT * setup.limits.misfit
+    fixes.cleared_m[user, X], fixes.cleared_m[user, Y] = pose[X], pose[Y]
+    fixes.cleared_frames[user] = CLEAR_FRAMES if clear else 0
 
 
 @inline
