@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from rx_pipeline.conditions import Finding as Finding
     from rx_pipeline.errors import BadInput as BadInput
     from rx_pipeline.estimate import Estimate as Estimate
+    from rx_pipeline.estimate import Estimates as Estimates
     from rx_pipeline.fix import Fix as Fix
     from rx_pipeline.fix import Track as Track
     from rx_pipeline.model.loading import load_scenario as load_scenario
@@ -20,6 +21,7 @@ _HOMES = {
     "BadInput": "errors",
     "Channels": "wire.subscriber",
     "Estimate": "estimate",
+    "Estimates": "estimate",
     "Finding": "conditions",
     "Fix": "fix",
     "Positions": "wire.subscriber",

@@ -1,10 +1,14 @@
-"""What the receiver found in a frame."""
+"""What the receiver found in a frame, or in many."""
 
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rx_pipeline.fix import NO_FIX, Fix, Track, parse_fix
+from rx_pipeline.fix import NO_FIX, Fix, parse_fix
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.stages import summary
@@ -15,28 +19,34 @@ _REASONS = {UNEXPLAINED: "unexplained", AMBIGUOUS: "ambiguous", OUTSIDE: "outsid
 _MODES = {DELAYS: "delays", CARRIER: "carrier"}
 
 
-class Estimate(NamedTuple):
-    """One frame's result. Its arrays are read-only, users first; an absent user has NaN, and a zero channel."""
+class _Arrays(ABC):
+    """Read-only, and users first within a frame. An absent user has NaN, and a zero channel."""
 
-    scenario: Scenario
-    record: bytes
-    record_type: np.dtype[np.void]
-    clipped: int  # I and Q values at the converter's limit
-    stage_us: dict[str, float]
+    __slots__ = ()
 
-    @property
-    def users(self) -> list[Fix]:
-        return [parse_fix(entry) for entry in self.entries()]
+    @abstractmethod
+    def field(self, name: str) -> Array: ...
 
     @property
     def position_m(self) -> Array:
         """(users, 2)."""
-        return self.field("table")[:, summary.POSITION : summary.POSITION + 2]
+        return self.field("table")[..., summary.POSITION : summary.POSITION + 2]
 
     @property
     def cov_m2(self) -> Array:
         """(users, 3): xx, xy, yy."""
-        return self.field("table")[:, summary.COV : summary.COV + 3]
+        return self.field("table")[..., summary.COV : summary.COV + 3]
+
+    @property
+    def status(self) -> Array:
+        """(users,): "ok", "degraded" or "absent"."""
+        status = self.field("status")
+        return np.select([status == OK, status == ABSENT], ["ok", "absent"], "degraded")
+
+    @property
+    def track_m(self) -> Array:
+        """(users, 2): the smoothed positions."""
+        return self.field("table")[..., summary.TRACK : summary.TRACK + 2]
 
     @property
     def channel(self) -> Array:
@@ -45,7 +55,7 @@ class Estimate(NamedTuple):
 
     @property
     def channel_var(self) -> Array:
-        return self.field("table")[:, summary.CHANNEL_VAR]
+        return self.field("table")[..., summary.CHANNEL_VAR]
 
     @property
     def delay_s(self) -> Array:
@@ -57,13 +67,32 @@ class Estimate(NamedTuple):
         """(users, antennas)."""
         return self.field("gain")
 
+
+class _Record(NamedTuple):
+    scenario: Scenario
+    record: bytes
+    record_type: np.dtype[np.void]
+    clipped: int  # I and Q values at the converter's limit
+    stage_us: dict[str, float]
+
+
+class Estimate(_Record, _Arrays):
+    """One frame's result."""
+
+    __slots__ = ()
+
+    @property
+    def users(self) -> list[Fix]:
+        return [parse_fix(entry) for entry in self.entries()]
+
     @property
     def noise_var(self) -> float:
         return float(self.field("noise_var").mean())
 
     def field(self, name: str) -> Array:
-        array: Array = np.frombuffer(self.record, self.record_type)[name][0]
-        return array
+        fields: Any = self.record_type.fields
+        kind, first_byte = fields[name]
+        return np.ndarray(kind.shape, kind.base, self.record, first_byte)
 
     def first_byte(self, name: str) -> int:
         """Where a field starts in the record."""
@@ -80,7 +109,7 @@ class Estimate(NamedTuple):
         entries, timed = [], self.scenario.fits_time_offset
         columns = self.field("status").tolist(), self.field("mode").tolist(), table or self.field("table").tolist()
         for user, status, mode, row in zip(self.scenario.users, *columns, strict=True):
-            x, y, xx, xy, yy, snr_db, offset_s, offset_hz, _, *track = row
+            x, y, xx, xy, yy, snr_db, offset_s, offset_hz = row[: summary.CHANNEL_VAR]
             if status == ABSENT:
                 entry: dict[str, Any] = {"id": user.id, **NO_FIX}
             else:
@@ -99,7 +128,42 @@ class Estimate(NamedTuple):
                     if self.scenario.receiver.clock == "free":
                         entry["frequency_offset_hz"] = offset_hz
             if mode != NO_TRACK:
-                x, y, vx, vy, xx, xy, yy, *velocity_cov = track
-                entry["track"] = Track(x, y, vx, vy, [xx, xy, yy], velocity_cov)._asdict() | {"mode": _MODES[mode]}
+                x, y, vx, vy = row[summary.TRACK : summary.TRACK_COV]
+                entry["track"] = {
+                    "x_m": x,
+                    "y_m": y,
+                    "vx_m_s": vx,
+                    "vy_m_s": vy,
+                    "cov_m2": row[summary.TRACK_COV : summary.VELOCITY_COV],
+                    "velocity_cov_m2_s2": row[summary.VELOCITY_COV :],
+                    "mode": _MODES[mode],
+                }
             entries.append(entry)
         return entries
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates(_Arrays):
+    """Many frames' results: the arrays of `Estimate`, with the frames first. An item is one frame's `Estimate`."""
+
+    scenario: Scenario
+    records: Array
+    clipped: Array
+
+    @property
+    def noise_var(self) -> Array:
+        return np.asarray(self.field("noise_var").mean(axis=1))
+
+    def field(self, name: str) -> Array:
+        return self.records[name]
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def __getitem__(self, frame: int) -> Estimate:
+        """Its `stage_us` is empty: the compiled loop reads no clock."""
+        clipped = int(self.clipped[operator.index(frame)])
+        return Estimate(self.scenario, self.records[frame].tobytes(), self.records.dtype, clipped, {})
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return map(self.__getitem__, range(len(self)))

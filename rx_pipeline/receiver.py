@@ -1,4 +1,4 @@
-"""One frame's way from samples to positions and channels. Read this file first, and then `chain.py`.
+"""One frame's way from samples to positions and channels. Read this file first, and then `order.py`.
 
     demod ▶ ep ▶ delays (BP-VI | OMP) ▶ locate ▶ joint ▶ watch ▶ track
             ▲───────── denoised channels ──────┘
@@ -8,22 +8,28 @@ that works in place on one `Frame`.
 """
 
 import math
+from functools import cached_property
 from pathlib import Path
+from time import perf_counter_ns
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rx_pipeline.batch import Batch, Places, solve_batch
 from rx_pipeline.chain import Chain
 from rx_pipeline.conditions import Finding, current_findings, guide_snr_db
-from rx_pipeline.errors import Rejected
-from rx_pipeline.estimate import Estimate
+from rx_pipeline.errors import BadInput, Rejected
+from rx_pipeline.estimate import Estimate, Estimates
 from rx_pipeline.jit.compile import bind
 from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.steps import Crew, helping, run
+from rx_pipeline.jit.threads import usable_cores
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.order import TRACK, WATCH, demodulate_frame, locate_users
 from rx_pipeline.stages.demod import screen
 from rx_pipeline.stages.demod.demodulator import make_demod
 from rx_pipeline.stages.frame import ABSENT, CLOCK, OK, make_frame
@@ -31,6 +37,7 @@ from rx_pipeline.stages.setup import TIME, make_setup
 from rx_pipeline.stages.summary import make_summary, record_type, summarise
 
 MOST_PASSES = 20
+BATCH_FRAMES = 256  # compiled code does not hear Ctrl-C, so it gets so many at a time
 
 
 class Reading(NamedTuple):
@@ -46,7 +53,8 @@ class Reading(NamedTuple):
 class Receiver:
     """Locates a scenario's users, frame by frame. Use it from one thread at a time.
 
-    `threads` is how many share the users; by default, as many as the site is large enough to gain from.
+    `threads` is how many share the work. By default `process_many` uses all cores, and `process` only as many
+    as the site is large enough to gain from.
     `most_passes` limits EP's iterations.
     """
 
@@ -59,6 +67,7 @@ class Receiver:
         setup = make_setup(geometry, demod.noise_dimensions)
         self._frame = frame = make_frame(setup, waveform.pilot_matrix(scenario))
         self._chain = Chain(geometry, demod, frame, threads, most_passes)
+        self._steps, self._threads = self._chain.steps, threads
         self._samples, self._screen = demod.samples, bind(screen.screen, screen.as_bits(demod.samples))
         self._record_type = record_type(frame)
         self._record = bytearray(self._record_type.itemsize)
@@ -66,7 +75,7 @@ class Receiver:
         self._summarise = bind(summarise, self._summary, frame, self._chain.tracker)
         self._time_s, self._period_s = 0.0, 1 / scenario.radio.frame_rate_hz
         self._fits_time_offset = scenario.fits_time_offset
-        self.stages = self._chain.stopwatch.stages
+        self.stages = self._chain.stages
         self.offset_range = setup.offset_range  # samples by which a frame may start early or late
         self.chance_noise_ratio = setup.limits.noise_ratio  # two frames' noise estimates differ no more by chance
 
@@ -78,6 +87,29 @@ class Receiver:
         """
         self._solve(samples)
         return self.conclude(time_s)
+
+    def process_many(self, frames: ArrayLike, time_s: ArrayLike | None = None) -> Estimates:
+        """Solves (frames, waveguides, samples) on all cores, with the results of `process` in a loop.
+
+        A frame that `process` would refuse raises `BadInput`, which names it.
+        """
+        frames, times_s = self._as_frames(frames, time_s)
+        records, clipped = np.zeros(len(frames), self._record_type), np.zeros(len(frames), np.int64)
+        words, elapsed_s = records.view(np.int64).reshape(-1, records.itemsize // 8), np.diff(times_s)
+        crew, places = self._crew
+        with helping(crew):
+            for first in range(0, len(frames), BATCH_FRAMES):
+                part = slice(first, first + BATCH_FRAMES)
+                with np.errstate(over="ignore", invalid="ignore"):  # the screen names the cause
+                    samples = np.ascontiguousarray(frames[part, :, : self._samples.shape[1]], np.complex64)
+                bits = samples.reshape(len(samples), -1).view(np.int32)
+                end = first + solve_batch(crew, places, Batch(bits, elapsed_s[part], clipped[part], words[part]))
+                self._time_s = float(times_s[end])
+                if end < first + len(samples):
+                    error = screen.rejection(clipped[end])
+                    raise Rejected(error.reason, f"frame {end}: {error}")
+        records.flags.writeable = False
+        return Estimates(self.scenario, records, clipped)
 
     def try_frame(self, samples: ArrayLike, most_noise_var: float = math.inf) -> Reading:
         """The first half of `process`. It leaves the tracks alone, so a frame search may try any samples."""
@@ -104,8 +136,13 @@ class Receiver:
         self._frame.elapsed_s, self._time_s = time_s - self._time_s, time_s
         if self._fits_time_offset:
             self._frame.slip = slip
-        self._chain.stopwatch.run("watch", self._chain.watch)
-        return self._chain.stopwatch.run("track", self._estimate)
+        steps = self._steps
+        run(steps, WATCH)
+        run(steps, TRACK)
+        self._summarise()
+        estimate = Estimate(self.scenario, bytes(self._record), self._record_type, self._clipped, steps.stage_us)
+        steps.stage_us["track"] += (perf_counter_ns() - steps.lap_ns) / 1000
+        return estimate
 
     def findings(self) -> list[Finding]:
         """What the last seconds' frames say is wrong with the site or the radio, the likeliest cause first."""
@@ -121,18 +158,40 @@ class Receiver:
             self._chain.forget_conditions()
 
     def _solve(self, samples: ArrayLike, most_noise_var: float = math.inf) -> bool:
-        self._chain.stopwatch.start()
+        self._steps.start_clock()
         self._samples[...] = self._fitted(np.asarray(samples))
         self._clipped = self._screen()
         if self._clipped < 0:
             raise screen.rejection(self._clipped)
-        return self._chain.solve(most_noise_var)
+        demodulate_frame(self._steps, self._chain.needs)
+        if most_noise_var < math.inf and self._frame.noise_var > most_noise_var:
+            return False
+        locate_users(self._steps, self._chain.needs)
+        return True
 
-    def _estimate(self) -> Estimate:
-        self._chain.track()
-        self._summarise()
-        stage_us = self._chain.stopwatch.stage_us
-        return Estimate(self.scenario, bytes(self._record), self._record_type, self._clipped, stage_us)
+    @cached_property
+    def _crew(self) -> tuple[Crew, Places]:
+        threads = min(usable_cores(), self._threads or usable_cores(), max(len(self.scenario.users), 2))
+        bits, record = screen.as_bits(self._samples), np.frombuffer(self._record, np.int64)
+        places = Places(self._chain.needs, bits, self._frame, self._chain.tracker, self._summary, record)
+        return self._steps.make_crew(max(threads, 1)), places
+
+    def _as_frames(self, frames: ArrayLike, time_s: ArrayLike | None) -> tuple[Array, Array]:
+        """The frames as one array, and their times after that of the last frame solved."""
+        try:
+            frames = np.asarray(frames)
+        except ValueError:
+            raise Rejected("shape", "the frames differ in shape") from None
+        if frames.shape == (0,):
+            frames = np.zeros((0, *self._samples.shape), np.complex64)
+        if frames.ndim != 3:
+            raise Rejected("shape", f"frames have the shape (frames, waveguides, samples), not {frames.shape}")
+        self._fitted(np.zeros(frames.shape[1:], frames.dtype))
+        if time_s is None:
+            return frames, np.cumsum(np.append(self._time_s, np.full(len(frames), self._period_s)))
+        if np.shape(time_s) != (len(frames),) or not np.isfinite(time_s).all():
+            raise BadInput(f"time_s must hold a finite time for each of the {len(frames)} frames")
+        return frames, np.append(self._time_s, time_s)
 
     def _fitted(self, samples: Array) -> Array:
         """The kernels check no index, so nothing of another shape may pass."""

@@ -53,7 +53,7 @@ def bind(function: Callable[..., Result], *arguments: Any, **named: Any) -> Call
     """Compiles a kernel now. The call that this returns skips numba's type dispatch."""
     dispatcher: Any = function
     arguments = inspect.signature(dispatcher.py_func).bind(*arguments, **named).args
-    compiled = dispatcher.compile(tuple(map(numba.typeof, arguments)))
-    call = partial(compiled, *(getattr(argument, "_address", argument) for argument in arguments))
-    vars(call)["structs"] = arguments  # an address keeps nothing alive
+    kinds = tuple(map(numba.typeof, arguments))
+    call = partial(dispatcher.compile(kinds), *(getattr(argument, "_address", argument) for argument in arguments))
+    vars(call).update(structs=arguments, compiled=dispatcher.overloads[kinds])  # an address keeps nothing alive
     return call

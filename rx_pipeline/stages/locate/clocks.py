@@ -1,11 +1,16 @@
 """What the users' clocks have in common, and which of them are out of range."""
 
 from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.struct import Struct
 from rx_pipeline.stages.frame import ABSENT, CLOCK, OK, Frame
 from rx_pipeline.stages.locate.verdict import widen
 from rx_pipeline.stages.setup import HEIGHT, POSE_SIZE, TIME, X, Y
 
 DISAGREEMENT = 25.0  # squared deviations
+
+
+class ClockLimit(Struct):
+    frequency: float  # radians a sample
 
 
 @kernel
@@ -48,11 +53,11 @@ def _common_offset(frame: Frame) -> tuple[float, float]:
 
 
 @kernel
-def flag_clocks(frame: Frame, frequency_range: float) -> None:
+def flag_clocks(frame: Frame, limit: ClockLimit) -> None:
     """Beyond these ranges symbols overlap, or one user's pilots begin to look like another's."""
     fixes = frame.fixes
     for user in range(len(fixes.status)):
         excess = abs(fixes.pose[user, TIME]) - frame.setup.offset_range
         late = excess > 0 and excess**2 > 9 * fixes.cov[user, TIME, TIME]
-        if fixes.status[user] != ABSENT and (late or abs(frame.frequency[user]) > frequency_range):
+        if fixes.status[user] != ABSENT and (late or abs(frame.frequency[user]) > limit.frequency):
             fixes.status[user] = CLOCK
