@@ -104,10 +104,10 @@ class Chain:
             add(order.NEXT_MESSAGE, "ep", bind(ep.next_message, messages, frame))
         if settings.delays == "omp":
             works = _for_each_thread(omp.make_omp, frame.setup, scenario.radio.cyclic_prefix, settings.omp_atoms)
-            add(order.ESTIMATE_DELAYS, "delays", Shared(omp.estimate_delays, works, frame, {}))
+            add(order.ESTIMATE_DELAYS, "delays", Shared(omp.estimate_delays, works, frame, {}, "even"))
         else:
             works = _for_each_thread(bpvi.make_bpvi, frame.setup, settings.refine)
-            add(order.ESTIMATE_DELAYS, "delays", Shared(bpvi.estimate_delays, works, frame, {}))
+            add(order.ESTIMATE_DELAYS, "delays", Shared(bpvi.estimate_delays, works, frame, {}, "even"))
         locators = _for_each_thread(make_locator, frame, grid, settings)
         if settings.refine:
             add(order.LOCATE, "locate", Shared(locate, locators, frame, {"doubtful_only": False}))
@@ -115,7 +115,7 @@ class Chain:
             add(order.LOCATE, "locate", Shared(locate_by_delays, locators, frame, {}))
         if self.needs.jointly:
             joint = make_joint(frame, grid)
-            add(order.LOCATE_DOUBTFUL, "locate", Shared(locate, locators, frame, {"doubtful_only": True}))
+            add(order.LOCATE_DOUBTFUL, "locate", Shared(locate, locators, frame, {"doubtful_only": True}, "slight"))
             add(order.EXPLAIN_JOINTLY, "joint", bind(refine_together, joint, frame, last_chance=False))
             add(order.SETTLE_JOINTLY, "joint", bind(refine_together, joint, frame, last_chance=True))
         add(order.WATCH, "watch", bind(watch_in_the_open, self.watcher, self._demod, frame))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Thread
 from time import perf_counter_ns
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numba.extending import overload
@@ -32,6 +32,7 @@ class Shared(NamedTuple):
     work_of: Callable[[int], Struct]  # a thread's own work arrays
     common: Struct
     flags: dict[str, bool]
+    cost: Literal["slight", "even", "uneven"] = "uneven"  # of its items: each piece on offer has a price too
 
     def bound(self, thread: int, first_item: int, end_item: int) -> Call:
         return bind(self.kernel, self.work_of(thread), self.common, first_item, end_item, **self.flags)
@@ -41,8 +42,9 @@ class Crew(Struct):
     """The steps, as compiled code sees them."""
 
     words: Array  # (threads, steps, ROW_WORDS)
-    items: Array  # (steps,): none for a step that is not shared
-    board: Array  # the step that is on offer, and counts of its items
+    items: int
+    pieces: Array  # (steps,): that its items are cut into; none for a step that is not shared
+    board: Array  # the step that is on offer, and counts of its pieces
 
 
 class Steps:
@@ -66,13 +68,14 @@ class Steps:
     def make_crew(self, threads: int) -> Crew:
         """It holds addresses, so it must not outlive these steps."""
         count = max(self._added) + 1
-        words, items = np.zeros((threads, count, ROW_WORDS), np.int64), np.zeros(count, np.int64)
+        words, pieces = np.zeros((threads, count, ROW_WORDS), np.int64), np.zeros(count, np.int64)
         for step, call in self._added.items():
-            items[step] = self._items if isinstance(call, Shared) else 0
+            if isinstance(call, Shared):
+                pieces[step] = min({"slight": 1, "even": threads, "uneven": self._items}[call.cost], self._items)
             for thread in range(threads):
                 bound = call.bound(thread, 0, 0) if isinstance(call, Shared) else call
                 words[thread, step, :CALL_WORDS] = as_words(bound)
-        return Crew(words, items, np.zeros(2 * UNFINISHED, np.int64))
+        return Crew(words, self._items, pieces, np.zeros(2 * UNFINISHED, np.int64))
 
 
 def run(steps: Any, step: int) -> Any:
@@ -91,19 +94,20 @@ def _compiled_run(steps: Any, step: Any) -> Any:
 
 @kernel
 def _run(crew: Crew, step: int) -> bool:
-    if crew.items[step] == 0:
+    if crew.pieces[step] == 0:
         return bool(call_words(crew.words[OWN_THREAD, step]))
-    offer(crew, step, crew.items[step] - 1)
-    _do(crew, OWN_THREAD, step, crew.items[step] - 1)
+    if crew.pieces[step] > 1:
+        offer(crew, step, crew.pieces[step] - 1)
+    _do(crew, OWN_THREAD, step, crew.pieces[step] - 1)
     finish(crew)
     return False
 
 
 @inline
-def offer(crew: Crew, step: int, items: int) -> None:
-    """Lets helpers start on a step's first items. `finish` must come before the next offer."""
-    crew.board[STEP], crew.board[UNFINISHED] = step, items
-    atomic_write(crew.board[UNTAKEN:], items)
+def offer(crew: Crew, step: int, pieces: int) -> None:
+    """Lets helpers start on a step's first pieces. `finish` must come before the next offer."""
+    crew.board[STEP], crew.board[UNFINISHED] = step, pieces
+    atomic_write(crew.board[UNTAKEN:], pieces)
 
 
 @kernel
@@ -121,7 +125,7 @@ def _help(crew: Crew, thread: int) -> None:
 @inline
 def _take(crew: Crew, thread: int) -> None:
     untaken = atomic_add(crew.board[UNTAKEN:], -1) if atomic_read(crew.board[UNTAKEN:]) > 0 else 0
-    if untaken > 0:  # the offer cannot change until this item is finished
+    if untaken > 0:  # the offer cannot change until this piece is finished
         _do(crew, thread, crew.board[STEP], untaken - 1)
         atomic_add(crew.board[UNFINISHED:], -1)
     else:
@@ -129,10 +133,11 @@ def _take(crew: Crew, thread: int) -> None:
 
 
 @inline
-def _do(crew: Crew, thread: int, step: int, item: int) -> None:
+def _do(crew: Crew, thread: int, step: int, piece: int) -> None:
     words = crew.words[thread, step]
-    if crew.items[step] > 0:
-        words[FIRST_ITEM], words[END_ITEM] = item, item + 1
+    if crew.pieces[step] > 0:
+        words[FIRST_ITEM] = crew.items * piece // crew.pieces[step]
+        words[END_ITEM] = crew.items * (piece + 1) // crew.pieces[step]
     call_words(words)
 
 
