@@ -15,6 +15,7 @@ from sim_source.simulator import Simulator
 log = logging.getLogger(__name__)
 BATCH_S = 0.004  # of frames made at once: making them holds up sending
 FLUSH_MS = 1000
+LATE_S = 0.25  # more than a busy machine's stall
 
 
 def stream(simulator: Simulator, outlet: Outlet, rate_hz: float, frames: int | None, stop: Event) -> None:
@@ -24,7 +25,7 @@ def stream(simulator: Simulator, outlet: Outlet, rate_hz: float, frames: int | N
         while not outlet.wants(b"iq") and not stop.is_set():
             outlet.read_subscriptions(wait_ms=100)
     name, ids = secrets.token_hex(6), [user.id for user in simulator.scenario.users]
-    start_s, sent = None, 0
+    start_s, sent, warned = None, 0, False
     for samples, position_m, sending in _frames(simulator, rate_hz, frames, outlet):
         if start_s is None:
             start_s = time.monotonic()
@@ -32,6 +33,9 @@ def stream(simulator: Simulator, outlet: Outlet, rate_hz: float, frames: int | N
             time.sleep(min(early_s, 0.1))
         if stop.is_set():
             return
+        if rate_hz and not warned and -early_s > LATE_S:
+            warned, held_hz = True, sent / (time.monotonic() - start_s)
+            log.warning("cannot hold %g frames a second, only %.0f; lower --rate or free a core", rate_hz, held_hz)
         header = {"stream": name, "seq": sent, "t_ns": time.time_ns()}
         outlet.send(b"iq", header | iq_body(samples))
         if outlet.wants(b"truth"):

@@ -1,5 +1,6 @@
 """Good and bad `iq` messages, written without the project's encoder."""
 
+import struct
 import time
 
 import msgpack
@@ -45,3 +46,11 @@ BAD_FRAMES = {
     "zeros": ("all-zero", _filled(0)),
     "1e38": ("too-large", _filled(1e38)),
 }
+
+
+def tagged(offset, data, times=(), rate_hz=None):
+    """A GNU Radio sink's message. `times` has an item's offset, seconds and fraction for each `rx_time` tag."""
+    tags = [(item, b"rx_time", struct.pack(">BIBQBd", 0x0C, 2, 0x0B, whole, 0x04, part)) for item, whole, part in times]
+    tags += [(offset, b"rx_rate", struct.pack(">Bd", 0x04, rate_hz))] if rate_hz else []
+    packed = [struct.pack("<Q", item) + b"\x02\x00\x07" + key + value + b"\x01" for item, key, value in tags]
+    return b"".join([struct.pack("<HBQQ", 0x5FF0, 1, offset, len(tags)), *packed, data])

@@ -161,3 +161,52 @@ def test_any_finite_frame_gives_finite_numbers_and_the_next_is_right(settings, s
     np.testing.assert_allclose(
         receiver.process(good.samples[0]).position_m, good.position_m[0], atol=9 if len(settings) == 2 else 0.25
     )
+
+
+@pytest.mark.parametrize("threads", [1, None])
+@pytest.mark.parametrize(
+    ("base", "settings"),
+    [
+        ("demo", {"radio.frame_gap": 5, "simulation.silent_users": 1, "waveguide.iq_image": [0.01, 0]}),
+        ("scheme2", ANYWHERE | {"pilots.symbols": 4}),
+        ("room", {}),
+    ],
+)
+def test_many_frames_at_once_equal_a_loop(base, settings, threads):
+    frames = np.array(simulate(scenario := scenario_with(settings, base=base), 300).samples)
+    looping, batching = Receiver(scenario), Receiver(scenario, threads)
+    looped = [looping.process(samples) for samples in frames]
+    first, many, last = batching.process(frames[0]), batching.process_many(frames[1:-1]), batching.process(frames[-1])
+    assert [estimate.record for estimate in (first, *many, last)] == [estimate.record for estimate in looped]
+    for name in "position_m", "cov_m2", "channel", "track_m", "status", "noise_var", "clipped":
+        np.testing.assert_array_equal(getattr(many, name), [getattr(estimate, name) for estimate in looped[1:-1]])
+
+
+def test_many_frames_take_times_and_name_what_is_wrong():
+    frames, time_s = np.array(simulate(load_scenario("demo"), 6).samples, complex), [0.1, 0.2, 0.25, 0.7, 0.8, 1]
+    receiver, looping = Receiver("demo"), Receiver("demo")
+    expected = [looping.process(*frame).users for frame in zip(frames, time_s, strict=True)]
+    assert [estimate.users for estimate in receiver.process_many(list(frames), time_s)] == expected
+    assert receiver.process_many([]).position_m.shape == (0, 4, 2)
+    frames[4, 1, 7] = np.nan
+    for bad, cause in [
+        ((frames,), "frame 4: the samples hold NaN"),
+        ((frames[0],), "frames have the shape"),
+        ((frames[..., 1:],), r"a frame has the shape \(2, 384\)"),
+        (([frames[0], frames[0, 1:]],), "differ in shape"),
+        ((frames.real,), "must be complex"),
+        ((frames, [0]), "time_s must hold"),
+    ]:
+        with pytest.raises(BadInput, match=cause):
+            receiver.process_many(*bad)
+
+
+def test_in_a_narrow_band_a_remembered_search_changes_no_fix():
+    narrow = {"radio.sample_rate_hz": 4e7, "radio.carrier_hz": 5.8e9, "radio.subcarriers": 64} | FREE
+    walking, jumping = (simulate(scenario_with(narrow, more), 40).samples for more in ({}, ANYWHERE))
+    receiver, fresh, cleared = Receiver(scenario_with(narrow)), Receiver(scenario_with(narrow)), 0
+    for samples in *walking, *jumping:
+        fresh.reset(keep_conditions=True)
+        np.testing.assert_allclose(receiver.process(samples).position_m, fresh.process(samples).position_m, atol=0.01)
+        cleared += np.sum((receiver._frame.fixes.cleared_frames > 0) & (receiver._frame.fixes.cleared_frames < 128))
+    assert cleared > 40

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rx_pipeline.cli.common import ScenarioOption
+from rx_pipeline.cli.common import ScenarioOption, check_plot
 
 
 def bench(
@@ -22,10 +22,7 @@ def bench(
     from rx_pipeline.bench.report import draw_report, print_report
     from rx_pipeline.model.loading import load_scenario
 
-    if plot:
-        from rx_pipeline.output.figures import check_plot_path
-
-        check_plot_path(plot)
+    check_plot(plot)
     results = measure(load_scenario(file_or_name), seconds)
     if as_json:
         print(json.dumps(results.summary))

@@ -14,6 +14,7 @@ from rx_pipeline.cli.common import (
     KeysOption,
     ScenarioOption,
     SocketOption,
+    check_plot,
     counted,
     open_source,
     progress,
@@ -51,10 +52,7 @@ def check(
     if bool(paths) == bool(source):
         raise BadInput("give either a recording or --source")
     scenario = load_scenario(file_or_name)
-    if plot:
-        from rx_pipeline.output.figures import check_plot_path
-
-        check_plot_path(plot)
+    check_plot(plot)
     with ExitStack() as stack:
         if paths:
             recording = Recording(paths, scenario, stack, datatype)

@@ -104,6 +104,14 @@ def quiet_broken_pipe() -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def check_plot(path: Path | None) -> None:
+    """Before the work, and without loading matplotlib for nothing."""
+    if path:
+        from rx_pipeline.output.figures import check_plot_path
+
+        check_plot_path(path)
+
+
 def user_number(scenario: "Scenario", name: str, origin: str) -> int:
     ids = [user.id for user in scenario.users]
     if name not in ids:

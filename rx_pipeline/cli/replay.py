@@ -1,6 +1,6 @@
 """`rx-pipeline replay`."""
 
-import json
+import logging
 import sys
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
@@ -13,50 +13,65 @@ from rx_pipeline.cli.common import (
     RecordingArgument,
     ScenarioOption,
     build_receiver,
+    check_plot,
     progress,
     quiet_broken_pipe,
 )
-from rx_pipeline.errors import BadInput, Rejected
+from rx_pipeline.errors import Rejected
+
+log = logging.getLogger(__name__)
 
 
 def replay(
     paths: RecordingArgument,
     file_or_name: ScenarioOption,
-    out: Annotated[Path | None, typer.Option(metavar="FILE.jsonl", help="Instead of standard output.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Instead of standard output: CSV if it ends in .csv.")
+    ] = None,
     csi: Annotated[Path | None, typer.Option(metavar="FILE.npy", help="Also write the channels.")] = None,
     datatype: DatatypeOption = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Also draw the paths on a floor plan.")] = None,
 ) -> None:
-    """Solve a recording's frames, and write each one's pos message as a line of JSON."""
+    """Solve a recording's frames, and write each one's pos message as a line of JSON.
+
+    If a truth.csv lies beside the recording, the errors are printed too.
+    """
     import numpy as np
 
     from rx_pipeline.model.loading import load_scenario, scenario_path
-    from rx_pipeline.output.files import GrowingArray, replacing
+    from rx_pipeline.output.files import GrowingArray, check_distinct, replacing
+    from rx_pipeline.output.results import csv_writer, json_writer
     from rx_pipeline.recordings import replay as frames
     from rx_pipeline.recordings.reader import Recording
+    from rx_pipeline.recordings.review import Review, read_truth, truth_path
     from rx_pipeline.wire.messages import Header, pos_body, unsolved_body
 
-    scenario = load_scenario(file_or_name)
+    check_plot(plot)
+    scenario, stream = load_scenario(file_or_name), paths[0].stem
     shape = len(scenario.users), len(scenario.waveguides), scenario.radio.subcarriers
     with quiet_broken_pipe(), ExitStack() as files:
-        recording = Recording(paths, scenario, files, datatype)
-        taken = [path.resolve() for path in (*recording.paths, scenario_path(file_or_name))]
-        for path in filter(None, (out, csi)):
-            if path.resolve() in taken:
-                raise BadInput(f"{path} is already an input or an output; choose another name")
-            taken.append(path.resolve())
+        recording, truth = Recording(paths, scenario, files, datatype), read_truth(paths[0], scenario)
+        inputs = [*recording.paths, scenario_path(file_or_name), *[truth_path(paths[0])] * bool(truth)]
+        check_distinct(inputs, [out, csi, plot])
         lines = files.enter_context(replacing(out, "w")) if out else sys.stdout
+        write = csv_writer(lines) if out and out.suffix.lower() == ".csv" else json_writer(lines)
         channels = GrowingArray(files.enter_context(replacing(csi, "wb")), shape) if csi else None
-        receiver = build_receiver(scenario)
+        review, receiver = Review(scenario, truth), build_receiver(scenario)
         advance = files.enter_context(progress("replay", recording.samples))
         for seq, t_ns, result, *_ in frames.replay(recording, receiver, advance):
-            header = Header(paths[0].stem, seq, t_ns)
             if isinstance(result, Rejected):
-                body, channel = unsolved_body(header, scenario, result.reason), np.zeros(shape, np.complex64)
+                body = unsolved_body(Header(stream, seq, t_ns), scenario, result.reason)
             else:
-                body, channel = pos_body(header, result), result.channel
-            with quiet_broken_pipe() if csi else nullcontext():  # the channels are wanted even if the lines are not
-                lines.write(json.dumps(body, allow_nan=False) + "\n")
+                body = pos_body(Header(stream, seq, t_ns), result)
+                if truth or plot:
+                    review.add(seq, result)
             if channels:
-                channels.append(channel)
+                channels.append(np.zeros(shape, np.complex64) if isinstance(result, Rejected) else result.channel)
+            with quiet_broken_pipe() if csi or plot else nullcontext():  # they are wanted even if the lines are not
+                write(body)
         if channels:
             channels.finish()
+        if plot:
+            review.draw(plot)
+        for line in review.errors() if truth else []:
+            log.info("against truth.csv, %s", line)

@@ -1,7 +1,6 @@
 """`rx-pipeline subscribe`."""
 
 import base64
-import csv
 import json
 import logging
 import sys
@@ -17,10 +16,6 @@ from rx_pipeline.wire.addresses import RESULTS
 
 log = logging.getLogger(__name__)
 Body = dict[str, Any]
-CSV_COLUMNS = (
-    "site,stream,seq,t_ns,user,status,reason,x_m,y_m,cov_xx_m2,cov_xy_m2,cov_yy_m2,snr_db,"
-    "time_offset_s,frequency_offset_hz,track_x_m,track_y_m,track_vx_m_s,track_vy_m_s"
-)
 
 
 def subscribe(
@@ -83,19 +78,12 @@ def _as_text(value: Any) -> str:
 
 
 def _write_csv(messages: Iterator[Body | None]) -> None:
-    from rx_pipeline.output.files import csv_text
-    from rx_pipeline.wire.subscriber import parse_positions
+    from rx_pipeline.output.results import csv_writer
 
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    print(CSV_COLUMNS, flush=True)
-    for frame in map(parse_positions, filter(None, messages)):
-        for fix in frame.users:
-            row: list[object] = [frame.site, frame.stream, frame.seq, frame.t_ns]
-            row += fix.id, fix.status, fix.reason, fix.x_m, fix.y_m
-            row += fix.cov_m2 if fix.cov_m2 else (None,) * 3
-            row += fix.snr_db, fix.time_offset_s, fix.frequency_offset_hz
-            row += (fix.track.x_m, fix.track.y_m, fix.track.vx_m_s, fix.track.vy_m_s) if fix.track else (None,) * 4
-            writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in row)
+    write = csv_writer(sys.stdout)
+    for body in messages:
+        if body:
+            write(body)
         sys.stdout.flush()
 
 

@@ -1,11 +1,13 @@
 """What all plots share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from rx_pipeline.errors import BadInput
 from rx_pipeline.output.files import replacing
@@ -40,3 +42,14 @@ def figure_in(path: Path, inches: tuple[float, float]) -> Iterator[Figure]:
 
 def _minor_label(value: float, _: float) -> str:
     return f"{value:g}" if f"{value:e}"[0] in "235" else ""
+
+
+def draw_site(axes: Axes, guides: Sequence[Sequence[Sequence[float]]]) -> dict[str, Line2D]:
+    """Takes each waveguide's sink and then its antennas. Returns the marks for a legend."""
+    for points_m in guides:
+        x, y, _ = zip(*points_m, strict=True)
+        axes.plot(x, y, color="grey", zorder=1)
+        (sink,), (antenna,) = axes.plot(x[:1], y[:1], "ks"), axes.plot(x[1:], y[1:], "^", color="#D55E00", mec="black")
+    axes.use_sticky_edges = False
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    return {"sink": sink, "antenna": antenna}

@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -61,3 +61,11 @@ def csv_text(text: str) -> str:
     """A cell that a spreadsheet would run as a formula gets an apostrophe; control characters are spelt out."""
     text = printable(text)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def check_distinct(inputs: Iterable[Path], outputs: Iterable[Path | None]) -> None:
+    taken = [path.resolve() for path in inputs]
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise BadInput(f"{path} is already an input or an output; choose another name")
+        taken.append(path.resolve())

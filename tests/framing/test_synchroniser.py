@@ -4,6 +4,7 @@ import pytest
 from rx_pipeline import Estimate, Receiver
 from rx_pipeline.framing.counts import Counts
 from rx_pipeline.framing.cutter import Cutter
+from rx_pipeline.framing.detector import Detector
 from rx_pipeline.framing.synchroniser import Synchroniser
 from tests.helpers import ANYWHERE, ROOM, SEARCH, noise, scenario_with, simulate
 
@@ -176,3 +177,34 @@ def test_one_user_in_doubt_starts_no_search(monkeypatch):
     solved, *_ = run(scenario, stream_of(scenario, 1000)[0])
     doubted = [sum(fix.status != "ok" for fix in estimate.users) for estimate in solved.values()]
     assert len(searches) < np.sum(np.diff(doubted) > 0) / 2
+
+
+@pytest.mark.parametrize("gap", [0, 4000])
+@pytest.mark.parametrize("shift", [0, 150], ids=["on time", "elsewhere"])
+def test_it_coasts_through_a_silence(gap, shift, monkeypatch):
+    scenario = scenario_with(ANYWHERE, SEARCH, {"radio.frame_gap": gap, "simulation.sample_clock_ppm": 5})
+    (stream, true_m), period = stream_of(scenario, 140), scenario.frame_samples
+    hiss = np.sqrt(1e-9) * noise(np.random.default_rng(0), 2, 60 * period + shift)
+    stream = np.hstack([stream[:, : 20 * period], hiss, stream[:, 80 * period :]])
+    searches, starts = [], Detector.starts
+    monkeypatch.setattr(Detector, "starts", lambda *arguments: searches.append(1) or starts(*arguments))
+    solved, counts, framer = run(scenario, stream)
+    assert {fix.status for seq in range(21, 79) for fix in solved[seq].users} == {"absent"}
+    assert (counts.lost, framer.unlocked, len(searches) < 20) == (0, None, True)
+    heard = {seq: estimate for seq, estimate in solved.items() if (estimate.status != "absent").any()}
+    assert set(heard) >= set(range(130 if shift else 80, 139))
+    assert errors_m(heard, true_m).max() < 0.2
+
+
+def test_frames_that_move_into_a_gap_of_zeros_are_found():
+    scenario = scenario_with(ANYWHERE, SEARCH, {"radio.frame_gap": 2000, "simulation.noise_dbm": -np.inf})
+    stream, _ = stream_of(scenario, 20)
+    solved, *_ = run(scenario, np.insert(stream, [5 * scenario.frame_samples - 9] * 900, 0, axis=1))
+    assert set(solved) >= set(range(8, 20))
+
+
+def test_a_backlog_at_the_start_does_not_shift_the_numbers():
+    stream, true_m = stream_of(scenario := scenario_with(ANYWHERE, SEARCH), 60)
+    solved, *_ = run(scenario, stream, [40 * 384], most_frames=8)
+    assert max(solved) == 59
+    assert errors_m(solved, true_m).max() < 0.15

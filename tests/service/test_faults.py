@@ -77,6 +77,7 @@ def test_a_backlog_is_shed_and_a_stuck_subscriber_holds_up_nobody(lab):
     receiver.send_signal(signal.SIGCONT)
     heard(positions, lambda body: body["seq"] == 8899)
     assert heard(stats, lambda body: accounted(body) == 8900)["shed"] > 450
+    assert receiver.log().count("the oldest are shed") == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
@@ -118,3 +119,9 @@ def test_a_name_lookup_that_never_ends_does_not_stop_the_publishing(lab, tmp_pat
     receiver = lab.receiver()
     until(lambda: "looking up" in receiver.log())
     assert next(subscribe(lab.results, topic="stats", timeout_s=20))["solved"] == 0
+
+
+def test_a_source_that_cannot_hold_its_rate_says_so_once(lab):
+    lab.listener(b"iq", lab.source)
+    source = lab.simulator("--rate", 1e7, "--frames", 30_000)
+    assert (source.wait(), source.log().count("cannot hold 1e+07 frames a second")) == (0, 1)

@@ -107,7 +107,10 @@ def test_filled_forms_equal_plain_msgpack(settings):
     scenario = scenario_with(settings, {"simulation.silent_users": 1})
     receiver, packer = Receiver(scenario), PosPacker()
     for seq, samples in enumerate(simulate(scenario, 100).samples):
-        header, estimate = Header("ab"[seq > 70], seq, 2**62 + seq), receiver.process(samples, seq * 0.4)
+        header, estimate = (
+            Header("ab"[seq > 70], seq, 2**62 + seq, seq if seq % 20 > 9 else None),
+            receiver.process(samples, seq * 0.4),
+        )
         body = unpack(packer.pack(header, estimate, 1.5, seq / 2))
         assert body == pos_body(header, estimate) | {"decode_us": 1.5, "last_publish_us": seq / 2}
         assert parse_positions(body).users == estimate.users

@@ -1,0 +1,95 @@
+"""From the transmitter's files, through plain NumPy for the air, to positions."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sigmf
+
+from rx_pipeline import load_scenario, subscribe
+from rx_pipeline.bench.rig import write_scenario
+from tests.helpers import noise, scenario_with, users
+from tests.running import finish
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+TRUE_M = [[2.0, 1.0], [-3.5, 4.0]]
+SITE = users(position_m=TRUE_M) | {"radio.frame_gap": 116, "radio.null_subcarriers": [-16, -15, 15]}
+
+
+def through_the_air(scenario, sent):
+    """Each user's looped samples, delayed by each path and summed: (waveguides, samples)."""
+    frequency_hz, heard = np.fft.fftfreq(sent.shape[1], 1 / scenario.radio.sample_rate_hz), []
+    for guide in scenario.waveguides:
+        air_m = np.linalg.norm(np.pad(TRUE_M, [(0, 0), (0, 1)])[:, None] - guide.antennas_m, axis=2)
+        delay_s = (air_m + 1.4 * np.linalg.norm(np.subtract(guide.antennas_m, guide.sink_m), axis=1)) / 299_792_458
+        turns = delay_s[..., None] * (scenario.radio.carrier_hz + frequency_hz)
+        heard.append(np.einsum("un,unf,uf->f", 1 / air_m, np.exp(-2j * np.pi * turns), np.fft.fft(sent)))
+    return (np.fft.ifft(heard) + 0.01 * noise(np.random.default_rng(0), 2, sent.shape[1])).astype("<c8")
+
+
+def waveforms(folder, suffix, changes=()):
+    path = write_scenario(scenario_with(SITE, dict(changes)), folder / "site.toml")
+    for user in "u1", "u2":
+        options = "--user", user, "--out", folder / f"{user}.{suffix}", "--frames", 4
+        done = finish("rx-pipeline", "waveform", "--scenario", path, *options)
+    return path, [folder / f"{user}.{suffix}" for user in ("u1", "u2")], done.stdout
+
+
+READERS = {
+    "cf32": lambda path: np.fromfile(path, "<c8"),
+    "ci16": lambda path: np.fromfile(path, "<i2").reshape(-1, 2) @ [1, 1j] / 32768,
+    "sigmf-meta": lambda path: sigmf.sigmffile.fromfile(path).read_samples(),
+}
+
+
+@pytest.mark.parametrize("suffix", READERS)
+def test_the_round_trip(tmp_path, suffix):
+    site, paths, said = waveforms(tmp_path, suffix)
+    sent = np.array([READERS[suffix](path) for path in paths])
+    power = np.abs(sent[1, :384]) ** 2
+    assert 0.95 < np.abs(sent).max() < 1
+    for words in "100 MS/s", "2000 samples", f"{10 * np.log10(power.max() / power.mean()):.1f} dB":
+        assert words in said
+    np.save(tmp_path / "heard.npy", through_the_air(load_scenario(site), sent))
+    lines = finish("rx-pipeline", "replay", tmp_path / "heard.npy", "--scenario", site).stdout.splitlines()
+    found_m = [[(user["x_m"], user["y_m"]) for user in json.loads(line)["users"]] for line in lines]
+    np.testing.assert_allclose(found_m, [TRUE_M] * 4, atol=0.05)
+
+
+@pytest.mark.parametrize(("user", "name", "cause"), [("u9", "x.cf32", "it has u1, u2"), ("u1", "x.dat", "use .sigmf")])
+def test_what_cannot_be_written_is_refused(tmp_path, user, name, cause):
+    done = finish("rx-pipeline", "waveform", "--scenario", "demo", "--user", user, "--out", tmp_path / name)
+    assert (done.returncode, cause in done.stderr, list(tmp_path.iterdir())) == (2, True, [])
+
+
+@pytest.mark.skipif(not shutil.which("grcc"), reason="GNU Radio is not installed")
+def test_the_flowgraphs_with_files_for_radios(lab, tmp_path):
+    grcc = shutil.which("grcc")
+    python = Path(grcc).read_text().splitlines()[0].removeprefix("#!").split()  # the one that has GNU Radio
+    (with_radios := tmp_path / "radios").mkdir()
+    for name in "transmit.grc", "receive.grc":  # the version with the radio is compiled, and never run
+        blocks = (EXAMPLES / name).read_text().split("\n- name: ")
+        for number, block in enumerate(blocks):
+            is_stand_in = any(kind in block for kind in ("blocks_head", "blocks_file_sink", "blocks_throttle"))
+            is_stand_in |= name == "receive.grc" and "blocks_file_source" in block
+            blocks[number] = block.replace(*(("enabled", "disabled") if is_stand_in else ("disabled", "enabled")))
+        (with_radios / name).write_text("\n- name: ".join(blocks))
+    for source, target in (EXAMPLES, tmp_path), (with_radios, with_radios):
+        subprocess.run([grcc, "-o", target, *source.glob("*.grc")], check=True, capture_output=True)
+    assert "uhd.usrp_sink" in (with_radios / "transmit.py").read_text()
+    assert "uhd.usrp_source" in (with_radios / "receive.py").read_text()
+    assert "uhd" not in (tmp_path / "transmit.py").read_text() + (tmp_path / "receive.py").read_text()
+
+    site, *_ = waveforms(tmp_path, "cf32", {"receiver.framing": "search"})
+    subprocess.run([*python, "transmit.py", "--samples", "10000"], cwd=tmp_path, check=True)
+    sent = np.array([np.fromfile(tmp_path / f"sent_ch{user}.cf32", "<c8") for user in range(2)])
+    for guide, samples in enumerate(through_the_air(load_scenario(site), sent)):
+        samples.tofile(tmp_path / f"radio_ch{guide}.cf32")
+    lab.receiver("--format", "gr-tags", scenario=site)
+    flowgraph = lab.enter_context(subprocess.Popen([*python, "receive.py", "--address", lab.source], cwd=tmp_path))
+    lab.callback(flowgraph.kill)
+    frame = next(subscribe(lab.results, timeout_s=180))
+    np.testing.assert_allclose([(fix.x_m, fix.y_m) for fix in frame.users], TRUE_M, atol=0.05)
