@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rx_pipeline.batch import Batch, Places, solve_batch
+from rx_pipeline.batch import Batcher
 from rx_pipeline.chain import Chain
 from rx_pipeline.conditions import Finding, current_findings, guide_snr_db
 from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.estimate import Estimate, Estimates
 from rx_pipeline.jit.compile import bind
 from rx_pipeline.jit.lanes import Array
-from rx_pipeline.jit.steps import Crew, helping, run
+from rx_pipeline.jit.steps import run
 from rx_pipeline.jit.threads import usable_cores
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
@@ -37,7 +37,7 @@ from rx_pipeline.stages.setup import TIME, make_setup
 from rx_pipeline.stages.summary import make_summary, record_type, summarise
 
 MOST_PASSES = 20
-BATCH_FRAMES = 256  # compiled code does not hear Ctrl-C, so it gets so many at a time
+BATCH_US = 200_000  # compiled code does not hear Ctrl-C, so it gets about this much work at a time
 
 
 class Reading(NamedTuple):
@@ -95,19 +95,21 @@ class Receiver:
         """
         frames, times_s = self._as_frames(frames, time_s)
         records, clipped = np.zeros(len(frames), self._record_type), np.zeros(len(frames), np.int64)
-        words, elapsed_s = records.view(np.int64).reshape(-1, records.itemsize // 8), np.diff(times_s)
-        crew, places = self._crew
-        with helping(crew):
-            for first in range(0, len(frames), BATCH_FRAMES):
-                part = slice(first, first + BATCH_FRAMES)
+        elapsed_s, done = np.diff(times_s), 0
+        try:
+            while done < len(frames):
+                # Each batch's first frame is timed, to see what is worth sharing and how many frames to take.
+                first = self.process(frames[done], times_s[done + 1])
+                records[done], clipped[done] = np.frombuffer(first.record, records.dtype)[0], first.clipped
+                done += 1
+                part = slice(done, done + math.ceil(BATCH_US / sum(first.stage_us.values())))
                 with np.errstate(over="ignore", invalid="ignore"):  # the screen names the cause
                     samples = np.ascontiguousarray(frames[part, :, : self._samples.shape[1]], np.complex64)
-                bits = samples.reshape(len(samples), -1).view(np.int32)
-                end = first + solve_batch(crew, places, Batch(bits, elapsed_s[part], clipped[part], words[part]))
-                self._time_s = float(times_s[end])
-                if end < first + len(samples):
-                    error = screen.rejection(clipped[end])
-                    raise Rejected(error.reason, f"frame {end}: {error}")
+                if len(samples):  # it stops before a bad frame, which `process` then refuses
+                    done += self._batcher.solve(samples, elapsed_s[part], clipped[part], records[part], first.stage_us)
+                    self._time_s = float(times_s[done])
+        except Rejected as error:
+            raise Rejected(error.reason, f"frame {done}: {error}") from None
         records.flags.writeable = False
         return Estimates(self.scenario, records, clipped)
 
@@ -170,11 +172,9 @@ class Receiver:
         return True
 
     @cached_property
-    def _crew(self) -> tuple[Crew, Places]:
+    def _batcher(self) -> Batcher:
         threads = min(usable_cores(), self._threads or usable_cores(), max(len(self.scenario.users), 2))
-        bits, record = screen.as_bits(self._samples), np.frombuffer(self._record, np.int64)
-        places = Places(self._chain.needs, bits, self._frame, self._chain.tracker, self._summary, record)
-        return self._steps.make_crew(max(threads, 1)), places
+        return Batcher(self._chain, self._summary, self._record, max(threads, 1))
 
     def _as_frames(self, frames: ArrayLike, time_s: ArrayLike | None) -> tuple[Array, Array]:
         """The frames as one array, and their times after that of the last frame solved."""

@@ -18,7 +18,7 @@ def _first(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def atomic_read(_: Any, cell: Any) -> Any:
-    """The first element of an int64 array, as with the next two."""
+    """The first element of an int64 array, as with the other atomics."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load_atomic(_first(context, builder, signature, values), "acquire", 8)
@@ -34,14 +34,23 @@ def atomic_write(_: Any, cell: Any, value: Any) -> Any:
     return types.void(cell, types.int64), generate
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def atomic_add(_: Any, cell: Any, value: Any) -> Any:
-    """Returns the value before."""
-
+def _atomic_change(operation: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw("add", _first(context, builder, signature, values), values[1], "acq_rel")
+        return builder.atomic_rmw(operation, _first(context, builder, signature, values), values[1], "acq_rel")
 
-    return types.int64(cell, types.int64), generate
+    return intrinsic(lambda _, cell, value: (types.int64(cell, types.int64), generate))
+
+
+atomic_add, atomic_swap = _atomic_change("add"), _atomic_change("xchg")  # both return the value before
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def copy_bytes(_: Any, target_address: Any, source_address: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target, source = (builder.inttoptr(address, _BYTE.as_pointer()) for address in values[:2])
+        cgutils.raw_memcpy(builder, target, source, values[2], 1)
+
+    return types.void(types.int64, types.int64, types.int64), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]

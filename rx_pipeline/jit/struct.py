@@ -98,6 +98,15 @@ class Struct:
             elif "varies" in field.metadata:
                 setattr(self, field.name, theirs)
 
+    def contents(self, *names: str) -> list[np.ndarray[Any, Any]]:
+        """The memory of these fields, which are arrays, variables or structs of arrays."""
+        found: list[np.ndarray[Any, Any]] = []
+        for name in names:
+            value = vars(self)["_cells"].get(name, getattr(self, name))
+            fields = dataclasses.fields(value) if isinstance(value, Struct) else None  # type: ignore[arg-type]
+            found += value.contents(*(field.name for field in fields)) if fields else [value]
+        return found
+
     if not TYPE_CHECKING:  # or any misspelt field would pass
 
         def __getattr__(self, name):

@@ -54,24 +54,6 @@ def make_summary(frame: Frame, record: bytearray, sample_rate_hz: float) -> Summ
 
 @kernel
 def summarise(summary: Summary, frame: Frame, tracks: Tracker) -> None:
-    summarise_fixes(summary, frame)
-    summarise_tracks(summary, tracks)
-
-
-@kernel
-def summarise_tracks(summary: Summary, tracks: Tracker) -> None:
-    """Must follow `summarise_fixes`, which clears the table."""
-    for user in range(len(summary.table)):
-        row, summary.mode[user] = summary.table[user], tracks.mode[user]
-        if tracks.mode[user] != NO_TRACK:
-            for axis in range(STATE_SIZE):
-                row[TRACK + axis] = tracks.state[user, axis]
-            _put_cov(row[TRACK_COV:], tracks.cov[user], first=X)
-            _put_cov(row[VELOCITY_COV:], tracks.cov[user], first=SPEED)
-
-
-@kernel
-def summarise_fixes(summary: Summary, frame: Frame) -> None:
     fixes = frame.fixes
     for guide in range(frame.setup.guides):
         summary.noise_var[guide] = frame.noise_var * frame.noise_level[guide]
@@ -79,7 +61,7 @@ def summarise_fixes(summary: Summary, frame: Frame) -> None:
         row = summary.table[user]
         for column in range(COLUMNS):
             row[column] = np.nan
-        summary.status[user] = fixes.status[user]
+        summary.status[user], summary.mode[user] = fixes.status[user], tracks.mode[user]
         if fixes.status[user] != ABSENT:
             row[POSITION + X], row[POSITION + Y] = fixes.pose[user, X], fixes.pose[user, Y]
             _put_cov(row[COV:], fixes.cov[user], first=X)
@@ -87,6 +69,11 @@ def summarise_fixes(summary: Summary, frame: Frame) -> None:
             row[TIME_OFFSET] = fixes.pose[user, TIME] / summary.sample_rate_hz
             row[FREQUENCY_OFFSET] = frame.frequency[user] * summary.sample_rate_hz / math.tau
             row[CHANNEL_VAR] = fixes.channel_var[user]
+        if tracks.mode[user] != NO_TRACK:
+            for axis in range(STATE_SIZE):
+                row[TRACK + axis] = tracks.state[user, axis]
+            _put_cov(row[TRACK_COV:], tracks.cov[user], first=X)
+            _put_cov(row[VELOCITY_COV:], tracks.cov[user], first=SPEED)
         _put_paths(summary, frame, user)
         for guide in range(frame.setup.guides):
             target, source = summary.channel[user, guide], fixes.channel[user, guide]

@@ -53,6 +53,12 @@ def watch_in_echoes(watcher: Watcher, echoes: Echoes, demod: Demod, frame: Frame
 
 
 @inline
+def may_look_at_samples(watcher: Watcher) -> bool:
+    """In the next frame."""
+    return (watcher.turn + 1) % IMAGE_EVERY == 1
+
+
+@inline
 def _next_user(watcher: Watcher, frame: Frame) -> int:
     """Who is to be looked at in this frame, if anyone."""
     count_frame(watcher.evidence, frame.elapsed_s)
