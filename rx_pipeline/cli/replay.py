@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -45,6 +45,7 @@ def replay(
     from rx_pipeline.recordings.reader import Recording
     from rx_pipeline.recordings.review import Review, read_truth, truth_path
     from rx_pipeline.wire.messages import Header, pos_body, unsolved_body
+    from rx_pipeline.wire.packing import JsonUsers
 
     check_plot(plot)
     scenario, stream = load_scenario(file_or_name), paths[0].stem
@@ -54,20 +55,24 @@ def replay(
         inputs = [*recording.paths, scenario_path(file_or_name), *[truth_path(paths[0])] * bool(truth)]
         check_distinct(inputs, [out, csi, plot])
         lines = files.enter_context(replacing(out, "w")) if out else sys.stdout
-        write = csv_writer(lines) if out and out.suffix.lower() == ".csv" else json_writer(lines)
+        users = None if out and out.suffix.lower() == ".csv" else JsonUsers()
+        write = json_writer(lines) if users else csv_writer(lines)
         channels = GrowingArray(files.enter_context(replacing(csi, "wb")), shape) if csi else None
         review, receiver = Review(scenario, truth), build_receiver(scenario)
         advance = files.enter_context(progress("replay", recording.samples))
-        for seq, t_ns, result, *_ in frames.replay(recording, receiver, advance):
+        for seq, t_ns, result, *_ in frames.replay(recording, receiver, advance, ahead=True):
             if isinstance(result, Rejected):
                 body = unsolved_body(Header(stream, seq, t_ns), scenario, result.reason)
             else:
-                body = pos_body(Header(stream, seq, t_ns), result)
+                body = pos_body(Header(stream, seq, t_ns), result, users and users.pack(result))
                 if truth or plot:
                     review.add(seq, result)
             if channels:
                 channels.append(np.zeros(shape, np.complex64) if isinstance(result, Rejected) else result.channel)
-            with quiet_broken_pipe() if csi or plot else nullcontext():  # they are wanted even if the lines are not
+            if csi or plot:  # they are wanted even if the lines are not
+                with quiet_broken_pipe():
+                    write(body)
+            else:
                 write(body)
         if channels:
             channels.finish()

@@ -75,7 +75,10 @@ class SampleQueue:
 
     def window(self, start: int, length: int) -> Window:
         """Samples of one run."""
-        parts, t_ns = [], 0
+        first, end, samples, t_ns = self._pieces[0]
+        if first <= start and start + length <= end:  # the usual case
+            return Window(samples[:, start - first : start - first + length], t_ns)
+        parts = []
         for position, end, samples, stamp_ns in self._pieces:
             if position >= start + length:
                 break

@@ -22,7 +22,7 @@ def replacing(path: Path, mode: str) -> Iterator[IO[Any]]:
     target = path if in_place else path.resolve()
     draft = target if in_place else target.with_name(f".{secrets.token_hex(6)}.partial")
     try:
-        file = draft.open(mode, **text)
+        file = draft.open(mode, -1 if in_place else 2**17, **text)
     except OSError as error:
         raise BadInput(f"cannot write {path}: {error.strerror}") from None
     try:

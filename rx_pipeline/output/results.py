@@ -23,7 +23,7 @@ def json_line(body: Body) -> str:
     try:
         line = orjson.dumps(body, option=orjson.OPT_APPEND_NEWLINE).decode()
     except TypeError:  # a file's name that is no Unicode
-        return json.dumps(body) + "\n"
+        return json.dumps(body, default=lambda packed: orjson.loads(orjson.dumps(packed))) + "\n"
     return line if line.isascii() else _NOT_ASCII.sub(lambda found: json.dumps(found[0])[1:-1], line)
 
 

@@ -7,6 +7,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -87,6 +88,8 @@ class _ForwardOnly:
 
     def __init__(self, data: Stored, sha512: str | None) -> None:
         self._data, self._sha512, self._digest, self._next_byte = data, sha512, hashlib.sha512(), 0
+        self._hasher = ThreadPoolExecutor(1)  # hashing takes a fifth as long as solving, and needs no GIL
+        self._hashing = self._hasher.submit(self._digest.update, b"") if sha512 else None
 
     def read(self, first_byte: int, size: int) -> bytes:
         while (left := first_byte - self._next_byte) > 0:
@@ -96,11 +99,13 @@ class _ForwardOnly:
     def end(self) -> None:
         if self._sha512:
             self.read(self._data.size, 0)
+            self._hasher.shutdown()
             if self._digest.hexdigest() != self._sha512.strip().lower():
                 log.warning("%s: core:sha512 does not match; the samples are damaged or cut off", self._data.origin)
 
     def _take(self, size: int) -> bytes:
         stored, self._next_byte = self._data.take(size), self._next_byte + size
-        if self._sha512:
-            self._digest.update(stored)
+        if self._hashing:
+            self._hashing.result()  # so that no more than one block waits
+            self._hashing = self._hasher.submit(self._digest.update, stored)
         return stored

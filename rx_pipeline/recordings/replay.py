@@ -15,9 +15,18 @@ log = logging.getLogger(__name__)
 
 
 def replay(
-    recording: Recording, receiver: Receiver, advance: Callable[[int], None], *, log_findings: bool = True
+    recording: Recording,
+    receiver: Receiver,
+    advance: Callable[[int], None],
+    *,
+    log_findings: bool = True,
+    ahead: bool = False,
 ) -> Iterator[Outcome]:
-    """Calls `advance` with each block's sample count. Raises `BadInput` if no frame can be solved."""
+    """Calls `advance` with each block's sample count. Raises `BadInput` if no frame can be solved.
+
+    With `ahead`, a block is solved before its first frame is yielded. That keeps the kernels in the caches,
+    but the receiver has then moved on.
+    """
     scenario, counts, finding_log = receiver.scenario, Counts(), FindingLog()
     framer: Cutter | Synchroniser
     if scenario.receiver.framing == "search":
@@ -35,7 +44,7 @@ def replay(
 
     for position, samples in recording.blocks():
         framer.queue.push(position, samples, 0)
-        yield from outcomes()
+        yield from list(outcomes()) if ahead else outcomes()
         advance(samples.shape[1])
         if log_findings:
             finding_log.update(receiver.findings())

@@ -15,11 +15,13 @@ from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.model.text import read_text
 from rx_pipeline.output.files import csv_text
+from rx_pipeline.stages.summary import POSITION, TRACK
 
 log = logging.getLogger(__name__)
 MOST_TRUTH_BYTES = 2**28
 MOST_DOTS = 2000  # of one user's fixes in a plot
 _COLUMNS = "seq", "user", "x_m", "y_m"
+_PLACES = np.array([POSITION, POSITION + 1, TRACK, TRACK + 1])
 
 
 def truth_path(recording: Path) -> Path:
@@ -43,10 +45,11 @@ def _parse_truth(text: str, scenario: Scenario) -> tuple[Array, Array]:
     rows = csv.reader(io.StringIO(text), delimiter=delimiter)
     heading = [cell.strip().lower() for cell in next(rows, [])]
     (seq, user, x, y), who, where = map(heading.index, _COLUMNS), array("q"), array("d")
+    last = max(x, y)
     for row in rows:
-        if len(row) > max(x, y) and row[x].strip() and (name := row[user]) in numbers:
-            who.extend((int(row[seq]), numbers[name]))
-            where.extend((float(row[x].replace(",", ".")), float(row[y].replace(",", "."))))
+        if len(row) > last and row[x].strip() and (name := row[user]) in numbers:
+            who.fromlist([int(row[seq]), numbers[name]])
+            where.fromlist([float(row[x].replace(",", ".")), float(row[y].replace(",", "."))])
     if not who:
         raise ValueError("it places none of the scenario's users")
     return np.array(who).reshape(-1, 2), np.array(where).reshape(-1, 2)
@@ -60,7 +63,7 @@ class Review:
 
     def add(self, seq: int, estimate: Estimate) -> None:
         self._seq.append(seq)
-        self._places += estimate.position_m.tobytes() + estimate.track_m.tobytes()
+        self._places += estimate.field("table").take(_PLACES, axis=1).tobytes()
 
     def errors(self) -> list[str]:
         """A line for each user that the truth places."""
@@ -94,7 +97,7 @@ class Review:
     def _arrays(self) -> tuple[Array, Array, Array]:
         """The fixes, the tracks and the truth: each (frames, users, 2), and NaN where there is none."""
         seq = np.array(self._seq)
-        fixes_m, tracks_m = np.frombuffer(self._places).reshape(len(seq), 2, -1, 2).swapaxes(0, 1)
+        fixes_m, tracks_m = np.frombuffer(self._places).reshape(len(seq), -1, 2, 2).transpose(2, 0, 1, 3)
         true_m = np.full(fixes_m.shape, np.nan)
         if self._truth:
             who, where_m = self._truth

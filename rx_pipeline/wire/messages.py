@@ -107,12 +107,13 @@ def iq_body(samples: Array) -> Body:
     return {"dtype": dtype, "shape": samples.shape[:2], "samples": samples.tobytes()}
 
 
-def pos_body(header: Header, estimate: "Estimate") -> Body:
+def pos_body(header: Header, estimate: "Estimate", users: object = None) -> Body:
+    """`users` can stand in for the estimate's entries."""
     return {
         "v": VERSION,
         "site": estimate.scenario.name,
         **header.body(),
-        "users": estimate.entries(),
+        "users": users or estimate.entries(),
         "stage_us": estimate.stage_us,
         "clipped": estimate.clipped,
     }

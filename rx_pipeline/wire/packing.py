@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
+import orjson
 
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.compile import bind, kernel
@@ -91,10 +92,10 @@ class PosPacker:
         self._layout = struct.Struct(f"={record_bytes}s{len(counts)}Q{len(times) + len(estimate.stage_us)}d")
         self._words = bytearray(self._layout.size)
         words = itertools.count(record_bytes // WORD_BYTES)
-        body, blanks = pos_body(header, estimate), {key: Blank(UINT64, next(words)) for key in counts}
+        body = pos_body(header, estimate, estimate.entries(rows))
+        blanks = {key: Blank(UINT64, next(words)) for key in counts}
         return {
             **body,
-            "users": estimate.entries(rows),
             **{key: blank for key, blank in blanks.items() if key in body},
             **{key: Blank(FLOAT64, next(words)) for key in times},
             "stage_us": {stage: Blank(FLOAT64, next(words)) for stage in estimate.stage_us},
@@ -105,3 +106,24 @@ class PosPacker:
         _pack_with_blanks(body, self._message, places)
         message, words = np.frombuffer(self._message, np.uint8), np.frombuffer(self._words, np.int64)
         self._fill = bind(_fill, Form(message, words, np.array(places, np.int64)))
+
+
+class JsonUsers:
+    """The same for a `pos` message's users in JSON, where the form is a format string."""
+
+    def __init__(self) -> None:
+        self._flags, self._form = b"", b""
+
+    def pack(self, estimate: Estimate) -> orjson.Fragment | None:
+        """None until a form pays."""
+        if (flags := estimate.flags()) != self._flags:
+            self._flags, self._form = flags, b""
+            return None
+        table = estimate.field("table")
+        if not self._form:  # JSON escapes a name's NUL, so a bare one can mark a blank
+            cells: Any = np.arange(table.size).reshape(table.shape).tolist()
+            rows = [[orjson.Fragment(f"\0{cell}\0") for cell in row] for row in cells]
+            pieces = orjson.dumps(estimate.entries(rows)).replace(b"%", b"%%").split(b"\0")
+            self._form, self._cells = b"%b".join(pieces[::2]), np.array([*map(int, pieces[1::2])], np.intp)
+        numbers = orjson.dumps(table.take(self._cells), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
+        return orjson.Fragment(self._form % tuple(numbers.split(b",") if numbers else ()))

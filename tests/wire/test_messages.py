@@ -1,3 +1,5 @@
+import json
+
 import msgpack
 import numpy as np
 import pytest
@@ -7,11 +9,12 @@ from hypothesis import strategies as st
 from rx_pipeline import Receiver
 from rx_pipeline.errors import Rejected
 from rx_pipeline.framing.counts import Counts
+from rx_pipeline.output.results import json_line
 from rx_pipeline.output.throttle import Throttle
 from rx_pipeline.service.feeds import make_feed
 from rx_pipeline.service.timing import StageTimes
 from rx_pipeline.wire.messages import Header, csi_body, pos_body, read_samples, unpack
-from rx_pipeline.wire.packing import PosPacker
+from rx_pipeline.wire.packing import JsonUsers, PosPacker
 from rx_pipeline.wire.subscriber import parse_channels, parse_positions
 from tests.helpers import SEARCH, scenario_with, simulate
 from tests.iq_messages import BAD_FRAMES, UNREADABLE, iq
@@ -102,10 +105,10 @@ def test_after_any_message_a_new_stream_is_solved(parts):
     np.testing.assert_allclose(solved[-1][1].position_m, BATCH.position_m[1], atol=0.05)
 
 
-@pytest.mark.parametrize("settings", [{}, {"receiver.clock": "free", "user": [{"id": "Àÿ"}, {"id": "\0"}]}])
-def test_filled_forms_equal_plain_msgpack(settings):
+@pytest.mark.parametrize("settings", [{}, {"receiver.clock": "free", "user": [{"id": "Àÿ%b"}, {"id": "\0"}]}])
+def test_filled_forms_equal_plain_msgpack_and_json(settings):
     scenario = scenario_with(settings, {"simulation.silent_users": 1})
-    receiver, packer = Receiver(scenario), PosPacker()
+    receiver, packer, users, forms = Receiver(scenario), PosPacker(), JsonUsers(), 0
     for seq, samples in enumerate(simulate(scenario, 100).samples):
         header, estimate = (
             Header("ab"[seq > 70], seq, 2**62 + seq, seq if seq % 20 > 9 else None),
@@ -114,6 +117,10 @@ def test_filled_forms_equal_plain_msgpack(settings):
         body = unpack(packer.pack(header, estimate, 1.5, seq / 2))
         assert body == pos_body(header, estimate) | {"decode_us": 1.5, "last_publish_us": seq / 2}
         assert parse_positions(body).users == estimate.users
+        header, packed = header._replace(stream="\udcff" * (seq % 2)), users.pack(estimate)
+        assert json.loads(json_line(pos_body(header, estimate, packed))) == pos_body(header, estimate)
+        forms += packed is not None
+    assert forms > 5
 
 
 def test_csi_round_trip():
