@@ -10,7 +10,7 @@ import zmq
 
 from benchmarks.accuracy import row
 from rx_pipeline.bench.rig import write_scenario
-from rx_pipeline.model.loading import changed
+from rx_pipeline.model.loading import load_scenario
 from tests.helpers import noise, scenario_with, simulate
 from tests.iq_messages import tagged
 from tests.running import Lab, heard
@@ -47,7 +47,9 @@ def send(sink, positions, frames, dropped):
 
 def measure(scenario, dropped, folder):
     frames = [samples.T.tobytes() for samples in simulate(scenario, FRAMES).samples]
-    streamed = changed(scenario, {"receiver.framing": "search", "radio.frame_gap": PERIOD - scenario.pilot_samples})
+    streamed = load_scenario(
+        scenario, {"receiver.framing": "search", "radio.frame_gap": PERIOD - scenario.pilot_samples}
+    )
     with Lab() as lab:
         sink, positions, stats = lab.socket(zmq.PUSH), lab.listener(b"pos"), lab.listener(b"stats")
         sink.bind(lab.source)

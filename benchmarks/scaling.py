@@ -9,7 +9,7 @@ import numpy as np
 from rx_pipeline import Receiver
 from rx_pipeline.jit.compile import bind, kernel
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.model.loading import changed
+from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.stages.locate.search import make_grid, make_search, scan_area
 from tests.helpers import IN_A_ROOM, scenario_with, simulate, users
 
@@ -56,7 +56,7 @@ def timers(scenario):
     ours = Receiver(scenario, threads=1)
     memory_mb = tracemalloc.get_traced_memory()[0] / 2**20
     tracemalloc.stop()
-    paper = Receiver(changed(scenario, {"receiver.refine": False}), threads=1, most_passes=1)
+    paper = Receiver(load_scenario(scenario, {"receiver.refine": False}), threads=1, most_passes=1)
     threaded, frame = Receiver(scenario, threads=2), ours._frame
     scan = bind(scan_for_one_user, make_search(frame.setup, make_grid(Geometry(scenario), frame.setup)), frame)
 
@@ -86,7 +86,10 @@ def timers(scenario):
 def stream_timers(scenario):
     """The stages that keep a state share their work out over many frames, so these are means."""
     streams = {}
-    for place, variant in ("open", scenario), ("room", changed(scenario, IN_A_ROOM | {"simulation.room.bounces": 1})):
+    for place, variant in (
+        ("open", scenario),
+        ("room", load_scenario(scenario, IN_A_ROOM | {"simulation.room.bounces": 1})),
+    ):
         receiver = Receiver(variant, threads=1)
         frames = iter(simulate(variant, SETTLING_FRAMES + ROUNDS * STREAM_FRAMES).samples)
         for samples in islice(frames, SETTLING_FRAMES):

@@ -11,24 +11,28 @@ if TYPE_CHECKING:
     from rx_pipeline.fix import Fix as Fix
     from rx_pipeline.fix import Track as Track
     from rx_pipeline.model.loading import load_scenario as load_scenario
+    from rx_pipeline.model.pilots import pilots as pilots
     from rx_pipeline.receiver import Receiver as Receiver
-    from rx_pipeline.wire.subscriber import Channels as Channels
-    from rx_pipeline.wire.subscriber import Positions as Positions
+    from rx_pipeline.wire.parsing import Channels as Channels
+    from rx_pipeline.wire.parsing import Positions as Positions
     from rx_pipeline.wire.subscriber import subscribe as subscribe
+    from rx_pipeline.wire.subscriber import subscribe_async as subscribe_async
 
 # Imported on first use, so that a subscriber does not wait for numba.
 _HOMES = {
     "BadInput": "errors",
-    "Channels": "wire.subscriber",
+    "Channels": "wire.parsing",
     "Estimate": "estimate",
     "Estimates": "estimate",
     "Finding": "conditions",
     "Fix": "fix",
-    "Positions": "wire.subscriber",
+    "Positions": "wire.parsing",
     "Receiver": "receiver",
     "Track": "fix",
     "load_scenario": "model.loading",
+    "pilots": "model.pilots",
     "subscribe": "wire.subscriber",
+    "subscribe_async": "wire.subscriber",
 }
 __all__ = list(_HOMES)
 

@@ -61,7 +61,7 @@ class Receiver:
     def __init__(
         self, scenario: Scenario | str | Path, threads: int | None = None, most_passes: int = MOST_PASSES
     ) -> None:
-        self.scenario = scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        self.scenario = scenario = load_scenario(scenario)
         geometry = Geometry(scenario)
         self._demod = demod = make_demod(geometry)
         setup = make_setup(geometry, demod.noise_dimensions)

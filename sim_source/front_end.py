@@ -32,6 +32,13 @@ def digitise(scenario: Scenario, radio: Radio, signal: Array, length: int, rando
     return np.asarray(counts.clip(-32768, 32767), np.int16)
 
 
+def in_root_mw(scenario: Scenario, samples: Array) -> Array:
+    """What `digitise` gave, as complex64."""
+    if (full_scale_dbm := scenario.simulation.full_scale_dbm) is None:
+        return samples
+    return np.asarray(samples @ [1, 1j] * (amplitude(full_scale_dbm) / 32768), np.complex64)
+
+
 class Timeline:
     """Joins frames into an unbroken stream, as heard by a sampler with a clock and faults of its own."""
 

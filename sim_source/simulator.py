@@ -74,6 +74,17 @@ class Simulator:
         """(frames, users, waveguides, subcarriers), echoes included, in √mW."""
         return np.asarray(waveform.channel(self._geometry, batch.paths).sum(axis=2))
 
+    def turn_at_middle(self) -> Array:
+        """Each user's carrier at the middle of the symbols, where the receiver states a channel.
+
+        It is NaN for a searched frame, which has no time origin to compare at.
+        """
+        scenario, radio = self.scenario, self.scenario.radio
+        if self._timeline:
+            return np.full(len(scenario.users), np.nan)
+        middle_s = (scenario.pilot_samples + radio.cyclic_prefix - 1) / 2 / radio.sample_rate_hz
+        return np.exp([2j * np.pi * user.frequency_offset_hz * middle_s for user in scenario.users])
+
     def _check_paths(self) -> int:
         """Refuses what would need a huge allocation. Returns paths × subcarriers in one frame."""
         scenario, radio = self.scenario, self.scenario.radio

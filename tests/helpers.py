@@ -9,7 +9,7 @@ from rx_pipeline.commissioning.capture import capture
 from rx_pipeline.jit.lanes import to_rows
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.model.loading import changed, load_scenario
+from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.stages.frame import make_frame
 from rx_pipeline.stages.setup import make_setup
 from sim_source.simulator import Batch, Simulator
@@ -23,7 +23,7 @@ WALK = {"radio.frame_rate_hz": 25}  # with `base="demo"`: people cross the hall 
 
 
 def scenario_with(*changes, base="scheme2"):
-    return changed(load_scenario(base), {key: value for change in changes for key, value in change.items()})
+    return load_scenario(base, {key: value for change in changes for key, value in change.items()})
 
 
 def users(**columns):

@@ -16,8 +16,8 @@ from rx_pipeline.bench.esprit import esprit_delays, least_squares_channels
 from rx_pipeline.bench.rig import Rig, capture, write_scenario
 from rx_pipeline.errors import Failure
 from rx_pipeline.jit.threads import usable_cores
-from rx_pipeline.model.loading import changed, load_scenario
-from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.model.loading import load_scenario
+from rx_pipeline.model.scenario import FRAMED, Scenario
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.wire.messages import Array, Body, read_samples
 
@@ -34,10 +34,7 @@ class Results(NamedTuple):
 
 def measure(scenario: Scenario, seconds: int) -> Results:
     """The ratios and the capacity are for the scenario as it is, but framed."""
-    framed = {"receiver.framing": "aligned"} | {
-        f"simulation.{key}": 0 for key in ("start_sample", "sample_clock_ppm", "lost_samples")
-    }
-    scenario = changed(scenario, framed)
+    scenario = load_scenario(scenario, FRAMED)
     cases, times_us = {}, {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "scenario.toml")
@@ -57,12 +54,12 @@ def _cases(scenario: Scenario) -> dict[str, Scenario]:
     anywhere = {f"user.{key}": None for key in ("position_m", "waypoints_m", "speed_m_s")}
     shared = {"receiver.clock": "shared", "user.time_offset_s": 0, "user.frequency_offset_hz": 0}
     cases = {
-        f"{start}, {name}": changed(scenario, {**users, "receiver.delays": delays})
+        f"{start}, {name}": load_scenario(scenario, {**users, "receiver.delays": delays})
         for start, users in (("tracked", {}), ("cold start", anywhere))
         for name, delays in (("BP-VI", "bpvi"), ("OMP", "omp"))
     }
     room = load_scenario("room")
-    return cases | {"room, shared clock": changed(room, shared), "room, free clocks": room}
+    return cases | {"room, shared clock": load_scenario(room, shared), "room, free clocks": room}
 
 
 def _machine() -> Body:

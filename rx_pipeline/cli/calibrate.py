@@ -78,11 +78,11 @@ def _from_spot(
     from rx_pipeline.commissioning.probe import Probe
     from rx_pipeline.commissioning.spot import Calibrator
     from rx_pipeline.model.geometry import Geometry
-    from rx_pipeline.model.loading import changed, load_scenario
+    from rx_pipeline.model.loading import load_scenario
     from rx_pipeline.recordings.reader import Recording
     from rx_pipeline.recordings.replay import replay
 
-    scenario = changed(load_scenario(file_or_name), {"receiver.echoes": False})  # only the raw channels are needed
+    scenario = load_scenario(file_or_name, {"receiver.echoes": False})  # only the raw channels are needed
     index = user_number(scenario, name := user or scenario.users[0].id, file_or_name)
     if not np.all(np.abs(position) < 1e7):
         raise BadInput(f"--position {position[0]} {position[1]} is no place")

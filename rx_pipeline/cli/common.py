@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn
 import typer
 
 from rx_pipeline.errors import BadInput, Failure, printable
+from rx_pipeline.wire.addresses import RESULTS
 
 if TYPE_CHECKING:
     from rx_pipeline.model.geometry import Array
@@ -43,6 +44,9 @@ RecordingArgument = Annotated[
 DatatypeOption = Annotated[
     str | None, typer.Option(metavar="TYPE", help="Of a headerless file, such as ci16_le or cf32_le.")
 ]
+EndpointsArgument = Annotated[
+    list[str] | None, typer.Argument(metavar="[ENDPOINT]...", help="Where receivers publish.", show_default=RESULTS)
+]
 SocketOption = Annotated[Literal["sub", "pull"], typer.Option(help="pull is for a PUSH source.")]
 
 
@@ -53,7 +57,21 @@ class _OneLine(logging.Formatter):
 
 
 def make_app(help_text: str) -> typer.Typer:
-    return typer.Typer(help=help_text, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    def options(
+        _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print it, and exit.")] = False,
+    ) -> None: ...
+
+    return typer.Typer(
+        help=help_text, callback=options, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("rx-pipeline", version("rx-pipeline"))
+        raise typer.Exit
 
 
 def run_app(app: typer.Typer) -> NoReturn:

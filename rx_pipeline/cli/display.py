@@ -12,7 +12,7 @@ from rich.text import Text
 
 from rx_pipeline.errors import printable
 from rx_pipeline.fix import Fix
-from rx_pipeline.wire.subscriber import Positions
+from rx_pipeline.wire.parsing import Positions
 
 STALE_S = 2.0
 COLOURS = {"ok": "green", "degraded": "yellow", "absent": "dim"}

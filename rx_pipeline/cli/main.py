@@ -1,6 +1,6 @@
 """`rx-pipeline`. Each command imports what it needs when it runs, so that all start quickly."""
 
-from rx_pipeline.cli import bench, calibrate, check, demo, keys, plan, replay, run, subscribe, view, waveform
+from rx_pipeline.cli import bench, calibrate, check, demo, keys, mqtt, plan, replay, run, subscribe, view, waveform
 from rx_pipeline.cli.common import make_app, run_app
 
 app = make_app("Locates OFDM users from the samples of pinching-antenna waveguides.")
@@ -10,6 +10,7 @@ for command in (
     replay.replay,
     subscribe.subscribe,
     view.view,
+    mqtt.mqtt,
     bench.bench,
     plan.plan,
     waveform.waveform,

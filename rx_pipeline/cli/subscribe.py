@@ -10,32 +10,34 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from rx_pipeline.cli.common import KeysOption, quiet_broken_pipe, stop_on_signal
+from rx_pipeline.cli.common import EndpointsArgument, KeysOption, quiet_broken_pipe, stop_on_signal
 from rx_pipeline.errors import BadInput
-from rx_pipeline.wire.addresses import RESULTS
 
 log = logging.getLogger(__name__)
 Body = dict[str, Any]
 
 
 def subscribe(
-    endpoints: Annotated[list[str] | None, typer.Argument(metavar="[ENDPOINT]...", show_default=RESULTS)] = None,
+    endpoints: EndpointsArgument = None,
     topic: Annotated[Literal["pos", "csi", "stats", "layout", "truth"], typer.Option()] = "pos",
     as_json: Annotated[bool, typer.Option("--json", help="Every message, as a line of JSON.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Every user of every pos message, as a row.")] = False,
     user: Annotated[list[str] | None, typer.Option(metavar="ID", help="Only this user; repeatable.")] = None,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after this many messages.")] = None,
     keys: KeysOption = None,
+    rate: Annotated[
+        float | None, typer.Option(metavar="HZ", help="At most this many a second for each site, always the newest.")
+    ] = None,
 ) -> None:
     """Show what one or more receivers publish. Topics other than pos are always JSON, with bytes in base64."""
     stop = stop_on_signal()
-    from rx_pipeline.wire.subscriber import bodies
+    from rx_pipeline.wire.listener import bodies
 
     if as_csv and (as_json or topic != "pos"):
         raise BadInput("--csv is for the topic pos, and does not go with --json")
     if user and topic in ("stats", "layout"):
         raise BadInput(f"--user does not go with the topic {topic}, which lists no users")
-    messages = _selected(bodies(endpoints or [], topic, keys), user or [], count, stop)
+    messages = _selected(bodies(endpoints or [], topic, keys, rate), user or [], count, stop)
     with quiet_broken_pipe():
         if as_csv:
             _write_csv(messages)
@@ -89,7 +91,7 @@ def _write_csv(messages: Iterator[Body | None]) -> None:
 
 def _show(messages: Iterator[Body | None]) -> None:
     from rx_pipeline.cli.display import showing
-    from rx_pipeline.wire.subscriber import parse_positions
+    from rx_pipeline.wire.parsing import parse_positions
 
     with showing() as display:
         for body in messages:

@@ -1,5 +1,6 @@
 """How well a site can locate a user, before anything is built."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,13 @@ from rx_pipeline.model.geometry import Array, Geometry
 from rx_pipeline.model.scenario import Scenario
 
 CELLS = 48  # along each axis
+BATCH_VALUES = 2**16  # spots × antennas × subcarriers: a large site's matrices are large
 NOTABLE_NOISE_GAIN_DB = 3.0
 LEAST_PREFIX_MARGIN = 2.0  # samples
 
 
 class Plan(NamedTuple):
+    scenario: Scenario
     cell_m: Array  # (columns, rows, 2)
     bound_m: Array  # (columns, rows): for a user who has the site to itself
     noise_gain_db: float  # the most that sharing the pilots can add
@@ -23,12 +26,25 @@ class Plan(NamedTuple):
     warnings: list[str]
 
 
+def bounds_m(geometry: Geometry, spots_m: Array) -> Array:
+    """For a user who has the site to itself, at each of (spots, 2)."""
+    scenario, antennas = geometry.scenario, len(geometry.antenna_m)
+    relative_noise = 10 ** ((scenario.simulation.noise_dbm - scenario.simulation.tx_power_dbm) / 10)
+    batches = math.ceil(len(spots_m) * antennas * max(scenario.radio.subcarriers, 4 * antennas) / BATCH_VALUES)
+    parts = np.array_split(spots_m[:, None], min(batches, len(spots_m)))
+    bounds = [cramer_rao(geometry, part, geometry.paths(part).gain, relative_noise).position_m2 for part in parts]
+    return np.asarray(np.sqrt(np.concatenate(bounds))[:, 0])
+
+
+def twin_share(geometry: Geometry) -> float:
+    """Of the area: where a distant place has nearly the same delays."""
+    return float(rival_map(geometry, geometry.grid_m(geometry.grid_shape())).mean())
+
+
 def plan_site(scenario: Scenario) -> Plan:
-    geometry, simulation = Geometry(scenario), scenario.simulation
+    geometry = Geometry(scenario)
     cell_m = geometry.grid_m((CELLS, CELLS))
-    relative_noise = 10 ** ((simulation.noise_dbm - simulation.tx_power_dbm) / 10)
-    spots_m = cell_m.reshape(-1, 4, 1, 2)  # a few at a time: a large site's matrices are large
-    bounds = [cramer_rao(geometry, part, geometry.paths(part).gain, relative_noise).position_m2 for part in spots_m]
+    bound_m = bounds_m(geometry, cell_m.reshape(-1, 2)).reshape(CELLS, CELLS)
     pilots = waveform.pilot_matrix(scenario)
     noise_gain_db = 10 * np.log10(np.linalg.inv(pilots @ pilots.conj().T).diagonal().real.max() * pilots.shape[1])
     margin = scenario.radio.cyclic_prefix - geometry.delay_range_samples()[1]
@@ -44,7 +60,7 @@ def plan_site(scenario: Scenario) -> Plan:
             f"cyclic-prefix margin: {margin:.1f} samples leave little room for echoes and time offsets; "
             "lengthen the prefix"
         )
-    return Plan(cell_m, np.sqrt(bounds).reshape(CELLS, CELLS), max(noise_gain_db, 0), margin, warnings)
+    return Plan(scenario, cell_m, bound_m, max(noise_gain_db, 0), margin, warnings)
 
 
 def _ambiguities(geometry: Geometry, cell_m: Array) -> list[str]:
@@ -52,6 +68,6 @@ def _ambiguities(geometry: Geometry, cell_m: Array) -> list[str]:
         share = mirrored_inside(geometry, cell_m).mean()
         where = f"for {share:.0%} of the area it lies inside too" if share else "only the area's edge rules it out"
         return [f"mirror ambiguity: the antennas lie on one line, so each place has a twin; {where}"]
-    if share := rival_map(geometry, geometry.grid_m(geometry.grid_shape())).mean():
+    if share := twin_share(geometry):
         return [f"ambiguity: {share:.1%} of the area has nearly the delays of a distant place; add or move an antenna"]
     return []

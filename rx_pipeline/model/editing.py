@@ -14,10 +14,20 @@ def edited(text: str, changes: Mapping[str, Any], name: str) -> str:
         table: Any = document
         for parent in parents:
             table = table[int(parent) - 1] if parent.isdecimal() else table[_spelling(table, parent)]
-        table[_spelling(table, last)] = value
+        _assign(table, _spelling(table, last), value)
     if _spelling(document, "name") not in document:
         document["name"] = name
     return tomlkit.dumps(document)
+
+
+def _assign(holder: Any, key: str | int, value: Any) -> None:
+    """An array is changed item by item, since comments may stand between its items."""
+    old = holder.get(key) if isinstance(key, str) else holder[key]
+    if isinstance(old, list) and isinstance(value, list | tuple) and len(old) == len(value):
+        for index, item in enumerate(value):
+            _assign(old, index, item)
+    elif old != value:
+        holder[key] = value
 
 
 def _spelling(table: Mapping[str, Any], key: str) -> str:

@@ -1,27 +1,37 @@
 """Reads a scenario from a file or by its built-in name."""
 
+import copy
+import logging
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from rx_pipeline.errors import BadInput
 from rx_pipeline.model.checks import first_problem
-from rx_pipeline.model.scenario import Receiving, Scenario, Table
-from rx_pipeline.model.text import explain, lower_keys, read_text
+from rx_pipeline.model.hints import doubts, nearest_key
+from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.model.text import explain, lower_keys, read_text, stray_character
 
+log = logging.getLogger(__name__)
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.with_name("scenarios").glob("*.toml"))}
 MOST_BYTES = 2**20
-_TABLES = *Table.__subclasses__(), *Receiving.__subclasses__()
-_KEYS = {field.alias or name for table in _TABLES for name, field in table.model_fields.items()}
 
 
-def load_scenario(source: str | Path) -> Scenario:
-    """Reads and checks a TOML file or a built-in scenario. Raises `BadInput` with the file, key and cure."""
-    path = scenario_path(source)
-    return parse_scenario(read_text(path, MOST_BYTES), path)
+def load_scenario(source: Scenario | str | Path, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Reads and checks a TOML file or a built-in scenario. Raises `BadInput` with the file, key and cure.
+
+    `changes` sets dotted keys in a copy, and is checked like a file: `radio.subcarriers` is one key,
+    `waveguide.loss_per_m` is that of all waveguides, and `waveguide.2.loss_per_m` that of the second.
+    """
+    if not isinstance(source, Scenario):
+        path = scenario_path(source)
+        source = parse_scenario(read_text(path, MOST_BYTES), path)
+    return _validate(_with_changes(source, changes), source.name, set(doubts(source))) if changes else source
 
 
 def scenario_path(source: str | Path) -> Path:
@@ -40,43 +50,46 @@ def parse_scenario(text: str, path: Path) -> Scenario:
     try:
         document = lower_keys(tomllib.loads(text))
     except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path}: not valid TOML: {error}") from None
-    return _validate({"name": path.stem} | document, str(path))
-
-
-def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """A checked copy with dotted keys set. `waveguide.loss_per_m` sets all waveguides, `waveguide.2.…` the second."""
-    return _validate(_with_changes(scenario, changes), scenario.name)
+        place = re.search(r"at line (\d+), column (\d+)", str(error))
+        stray = place and stray_character(text, *map(int, place.groups()))
+        raise BadInput(f"{path}: not valid TOML: {stray or error}") from None
+    return _validate({"name": path.stem} | document, str(path), set())
 
 
 def unchecked(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """The same, for trying out a site whose paths may outlast the prefix. It must keep the scenario's sizes."""
+    """A changed copy for trying out a site whose paths may outlast the prefix. It must keep the scenario's sizes."""
     return Scenario.model_validate(_with_changes(scenario, changes))
 
 
 def _with_changes(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
     document = scenario.model_dump(by_alias=True)
     for key, value in changes.items():
-        *parents, last = key.lower().split(".")
+        *parents, last = key.strip().lower().split(".")
         tables: list[Any] = [document]
         for parent in parents:
-            if parent.isdecimal() and 0 < int(parent) <= len(tables):
+            if parent.isdecimal():
+                if not 0 < int(parent) <= len(tables):
+                    raise BadInput(f"{scenario.name}: {key}: the tables are numbered 1 to {len(tables)}")
                 tables = [tables[int(parent) - 1]]
                 continue
-            children = [table.get(parent) for table in tables]
+            children = [table.get(parent, ()) for table in tables]
             tables = [t for child in children for t in (child if isinstance(child, list | tuple) else [child])]
-            if not all(isinstance(table, dict) for table in tables):
-                raise BadInput(f"{scenario.name}: {key}: there is no table {parent!r}")
+            if not tables or not all(isinstance(table, dict) for table in tables):
+                cure = "set all its keys at once, as a dictionary" if tables == [None] else nearest_key(key.lower())
+                raise BadInput(f"{scenario.name}: {key}: there is no table {parent!r}; {cure}")
         for table in tables:
-            table[last] = value
+            table[last] = value.tolist() if isinstance(value, np.ndarray | np.generic) else copy.deepcopy(value)
     return document
 
 
-def _validate(document: dict[str, Any], origin: str) -> Scenario:
+def _validate(document: dict[str, Any], origin: str, known_doubts: set[str]) -> Scenario:
     try:
         scenario = Scenario.model_validate(document)
     except ValidationError as error:
-        raise BadInput(f"{origin}: {explain(error, _KEYS)}") from None
+        raise BadInput(f"{origin}: {explain(error, nearest_key)}") from None
+    for doubt in doubts(scenario):  # first, since one may be the cause of a problem
+        if doubt not in known_doubts:
+            log.warning("%s: %s", origin, doubt)
     if problem := first_problem(scenario):
         raise BadInput(f"{origin}: {problem}")
     return scenario

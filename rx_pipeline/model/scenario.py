@@ -38,6 +38,11 @@ Fraction = Annotated[Real, Field(ge=-0.5, le=0.5)]
 Point = tuple[Metres, Metres, Metres]
 Name = Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)]
 
+# The changes with which a scenario's source delivers whole frames.
+FRAMED = {"receiver.framing": "aligned"} | {
+    f"simulation.{key}": 0 for key in ("start_sample", "sample_clock_ppm", "lost_samples")
+}
+
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)

@@ -1,8 +1,8 @@
 """Reads small text files as people save them, and words what is wrong with their contents."""
 
 import codecs
-import difflib
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PLAIN = {"Zs": "a plain space", "Cf": "", "Pd": "a plain -", "Pi": 'a plain "', "Pf": 'a plain "'}  # by category
 
 
 def read_text(path: Path, most_bytes: int) -> str:
@@ -55,16 +56,26 @@ def lower_pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def explain(error: ValidationError, known_keys: Collection[str] = ()) -> str:
+def explain(error: ValidationError, cure_unknown: Callable[[str], str] = lambda key: "remove it") -> str:
     """One line for the most telling problem: a misspelt key explains a missing one."""
     problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-    location = problem["loc"]
-    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in problem["loc"]).lstrip(".")
     if problem["type"] == "extra_forbidden":
-        nearest = difflib.get_close_matches(str(location[-1]), known_keys, 1, 0)[0]
-        cure = "it belongs in another table" if nearest == location[-1] else f"did you mean {nearest}?"
-        return f"{printable(key)}: unknown key; {cure}"
+        return f"{printable(key)}: unknown key; {cure_unknown(key)}"
     if problem["type"] == "missing":
         return f"{key}: missing; add it"
     wanted = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
     return f"{key or 'the file'}: {wanted[0].lower()}{wanted[1:]} (found {problem['input']!r:.60})"
+
+
+def stray_character(text: str, line: int, column: int) -> str | None:
+    """Names what a web page or a word processor has put where a parser stopped, or just after. Both count from 1."""
+    rest = "".join(text.split("\n")[line - 1 : line])[column - 1 :].partition("#")[0]
+    for place, letter in enumerate(rest, column):
+        if not letter.isascii() and not letter.isalnum():
+            name, plain = unicodedata.name(letter, "character").lower(), _PLAIN.get(unicodedata.category(letter))
+            cure = "delete it" if plain == "" else f"type {plain or 'it in ASCII'} instead"
+            return f"line {line}, column {place} has U+{ord(letter):04X} ({name}); {cure}"
+        if letter in "\"'":
+            break  # within quotes anything goes
+    return None

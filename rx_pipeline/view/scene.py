@@ -2,23 +2,25 @@
 
 import math
 import time
+from contextlib import suppress
 
 import numpy as np
 
 from rx_pipeline.errors import Rejected
 from rx_pipeline.output.throttle import Throttle
-from rx_pipeline.wire.messages import Body
+from rx_pipeline.wire.messages import Body, unpack
+from rx_pipeline.wire.parsing import MALFORMED, parse_channels, parse_positions, read_message
 from rx_pipeline.wire.sockets import Inlet
-from rx_pipeline.wire.subscriber import MALFORMED, parse_channels, parse_positions, read_message
 from rx_pipeline.wire.truth import Truth
 
 MOST_READ_AT_ONCE = 8192
+MOST_SITES = 1024
 PROFILE_POINTS = 256
 TOPICS = [b"pos", b"stats", b"layout"]
 
 
 class Scene:
-    """Unpacks only each topic's last message, so its work hardly grows with the frame rate."""
+    """One receiver. Only the last message of each topic, and of each site's `pos`, is parsed."""
 
     def __init__(self, results: Inlet, truth: Inlet | None) -> None:
         self._results, self._truth = results, Truth(truth) if truth else None
@@ -26,6 +28,7 @@ class Scene:
         self._heard_s = {b"pos": -math.inf, b"stats": -math.inf}
         self._true_m: dict[str, tuple[float, float]] = {}
         self._throttle = Throttle()
+        self.positions: dict[str, Body] = {}  # each site's latest: a proxy may pass on several
 
     def watch_channels(self, wanted: bool) -> None:
         """Packing `csi` costs the receiver time, so it is asked for only while a page is open. Calls nest."""
@@ -33,11 +36,19 @@ class Scene:
         (socket.subscribe if wanted else socket.unsubscribe)(b"csi")
 
     def refresh(self) -> None:
-        newest = {}
+        newest, by_site = {}, {}
         for _ in range(MOST_READ_AT_ONCE):
             if not (parts := self._results.receive(wait=False)):
                 break
             newest[bytes(parts[0])] = parts
+            if parts[0] == b"pos":
+                with suppress(Rejected):
+                    by_site[str(unpack(parts[-1]).get("site"))] = parts
+        for site, parts in by_site.items():
+            with suppress(Rejected):  # logged below
+                self.positions[site] = read_message(parts, b"pos") or {}
+        while len(self.positions) > MOST_SITES:
+            del self.positions[next(iter(self.positions))]
         self._results.mend()
         for topic in newest.keys() & {*TOPICS, b"csi"}:
             try:

@@ -1,11 +1,12 @@
-"""Serves the page, and its updates as server-sent events."""
+"""Serves the page, its updates as server-sent events, and the latest positions."""
 
 import asyncio
 import json
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 from threading import Event
+from urllib.parse import urlsplit
 
 from aiohttp import web
 
@@ -22,20 +23,33 @@ HEADERS = {
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
-def _is_ours(request: web.Request, own_host: str) -> bool:
+def host_name(text: str) -> str:
+    """Of a URL, or of a host with or without a port. It is empty if there is none."""
+    try:
+        return urlsplit(text if "://" in text else f"//{text}").hostname or ""
+    except ValueError:
+        return ""
+
+
+def _is_ours(request: web.Request, own_host: str, allowed: Collection[str]) -> bool:
     """Another site's page can make a browser call this port, or point its own name at it."""
     authority = request.headers.get("Host", "").lower()
     host = authority if authority.endswith("]") else authority.rpartition(":")[0] or authority
     reached_at = (request.get_extra_info("sockname") or [""])[0]
-    known = host != "lo" and (is_loopback(host) or host in (own_host.lower(), reached_at))
-    return known and request.headers.get("Origin", f"http://{authority}").lower() == f"http://{authority}"
+    known = host != "lo" and (
+        is_loopback(host) or host in (own_host.lower(), reached_at) or host.strip("[]") in allowed
+    )
+    origin = request.headers.get("Origin", f"http://{authority}").lower()
+    return known and (origin == f"http://{authority}" or ("://" in origin and host_name(origin) in allowed))
 
 
-def _make_app(scene: Scene, own_host: str, stop: Event) -> web.Application:
+def _make_app(scenes: list[Scene], own_host: str, allowed: Collection[str], stop: Event) -> web.Application:
+    scene = scenes[0]  # which the page shows
+
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if not _is_ours(request, own_host):
-            raise web.HTTPForbidden(text="foreign Host or Origin\n")
+        if not _is_ours(request, own_host, allowed):
+            raise web.HTTPForbidden(text="foreign Host or Origin; behind a proxy, see --allow-host\n")
         return await handler(request)
 
     async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
@@ -44,8 +58,12 @@ def _make_app(scene: Scene, own_host: str, stop: Event) -> web.Application:
     async def page(_: web.Request) -> web.StreamResponse:
         return web.FileResponse(STATIC / "index.html")
 
+    async def positions(_: web.Request) -> web.StreamResponse:
+        latest = {site: body for each in scenes for site, body in each.positions.items()}
+        return web.json_response(text=json.dumps(list(latest.values()), default=repr, skipkeys=True))
+
     async def events(request: web.Request) -> web.StreamResponse:
-        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        response = web.StreamResponse(headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"})
         scene.watch_channels(wanted=True)
         try:
             with suppress(ConnectionError):
@@ -61,18 +79,22 @@ def _make_app(scene: Scene, own_host: str, stop: Event) -> web.Application:
     app = web.Application(middlewares=[guard])
     app.on_response_prepare.append(add_headers)
     app.add_routes([web.get("/", page), web.get("/events", events), web.static("/static", STATIC)])
+    app.add_routes([web.get("/api/positions", positions)])
     return app
 
 
-async def serve(scene: Scene, address: str, stop: Event, announce: Callable[[str], None]) -> None:
+async def serve(
+    scenes: list[Scene], address: str, allowed: Collection[str], stop: Event, announce: Callable[[str], None]
+) -> None:
     with listening(address) as (host, port):
-        runner = web.AppRunner(_make_app(scene, host, stop), access_log=None, shutdown_timeout=0.3)
+        runner = web.AppRunner(_make_app(scenes, host, allowed, stop), access_log=None, shutdown_timeout=0.3)
         await runner.setup()
         await web.TCPSite(runner, host.strip("[]"), port).start()
     announce(f"http://{host}:{runner.addresses[0][1]}")
     try:
         while not stop.is_set():
-            scene.refresh()
+            for scene in scenes:
+                scene.refresh()
             await asyncio.sleep(UPDATE_S / 2)
     finally:
         await runner.cleanup()

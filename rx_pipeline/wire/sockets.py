@@ -151,7 +151,7 @@ class Inlet(_End):
         self.endpoint, self.socket = endpoint, self._socket
         self._socket.maxmsgsize, self._socket.rcvtimeo = MOST_BYTES, WAIT_MS
         self._dropped_s: float | None = None
-        self._refused = False
+        self.connected = self._refused = False
         watched = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
         self._monitor = self._socket.get_monitor_socket(watched)
         self._monitor.linger = 0
@@ -198,6 +198,7 @@ class Inlet(_End):
                 log.warning("no handshake with %s; check the keys and the socket type", self.endpoint)
             if event & (_REFUSALS | zmq.EVENT_HANDSHAKE_SUCCEEDED):
                 self._refused = bool(event & _REFUSALS)
+            self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             self._dropped_s = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
         if self._dropped_s is None or time.monotonic() - self._dropped_s < RETRY_S or self.has_message():
             return False

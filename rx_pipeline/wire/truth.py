@@ -5,8 +5,8 @@ from collections import deque
 
 from rx_pipeline.errors import Rejected
 from rx_pipeline.wire.messages import Part
+from rx_pipeline.wire.parsing import MALFORMED, Positions, read_message
 from rx_pipeline.wire.sockets import Inlet
-from rx_pipeline.wire.subscriber import MALFORMED, Positions, read_message
 
 MOST_KEPT = 4096
 

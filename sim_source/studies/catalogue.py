@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from rx_pipeline.model.loading import changed, load_scenario
+from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.receiver import MOST_PASSES
 
@@ -29,7 +29,9 @@ class Study(NamedTuple):
 def vary(title: str, axis: str, scenarios: dict[str, Scenario], key: str, values: Sequence[Any]) -> Study:
     """Each layout under each method and delay stage."""
     points = [
-        Point(method, layout, delays, value, changed(scenario, _settings(scenario, refine, delays) | {key: value}))
+        Point(
+            method, layout, delays, value, load_scenario(scenario, _settings(scenario, refine, delays) | {key: value})
+        )
         for method, refine in METHODS.items()
         for layout, scenario in scenarios.items()
         for delays in ("bpvi", "omp")
@@ -48,12 +50,12 @@ def _with_multi_bs(name: str) -> dict[str, Scenario]:
     scenario = load_scenario(name)
     spots = [antenna for guide in scenario.waveguides for antenna in guide.antennas_m]
     stations = [{"sink_m": spot, "antennas_m": [spot]} for spot in spots]
-    return {"pinching": scenario, "multi-BS": changed(scenario, {"waveguide": stations})}
+    return {"pinching": scenario, "multi-BS": load_scenario(scenario, {"waveguide": stations})}
 
 
 def _convergence() -> Study:
     scheme = load_scenario("scheme4")
-    scenarios = {f"{power} dBm": changed(scheme, {POWER: power}) for power in (0, 8, 16)}
+    scenarios = {f"{power} dBm": load_scenario(scheme, {POWER: power}) for power in (0, 8, 16)}
     study = vary("Scheme 4: EP's convergence", "most EP iterations", scenarios, "version", [1])
     passes = 1, 2, 3, 4, 5, 6, 8, 10, 20
     return study._replace(points=[p._replace(value=n, most_passes=n) for p in study.points for n in passes])

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from rx_pipeline.jit.threads import usable_cores
-from rx_pipeline.model.loading import changed
+from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.output.files import csv_text, replacing
 from sim_source.studies.catalogue import Point, Study
 from sim_source.studies.plots import draw
@@ -35,7 +35,7 @@ def sweep(
 
 
 def _score_point(frames: int, seed: int | None, point: Point) -> Score:
-    scenario = point.scenario if seed is None else changed(point.scenario, {"simulation.seed": seed})
+    scenario = point.scenario if seed is None else load_scenario(point.scenario, {"simulation.seed": seed})
     return score(run_trials(scenario, frames, point.most_passes))
 
 

@@ -12,7 +12,7 @@ from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.receiver import MOST_PASSES, Receiver
-from sim_source.front_end import amplitude
+from sim_source.front_end import in_root_mw
 from sim_source.simulator import Batch, Simulator
 
 
@@ -69,12 +69,6 @@ def score(trials: Trials) -> Score:
         )
 
 
-def in_root_mw(scenario: Scenario, samples: Array) -> Array:
-    if (full_scale_dbm := scenario.simulation.full_scale_dbm) is None:
-        return samples
-    return np.asarray(samples @ [1, 1j] * (amplitude(full_scale_dbm) / 32768), np.complex64)
-
-
 def _estimates(receiver: Receiver, batches: list[Batch]) -> Iterator[tuple[int, Estimate]]:
     scenario = receiver.scenario
     pieces = [in_root_mw(scenario, samples) for batch in batches for samples in batch.samples]
@@ -95,7 +89,7 @@ def _estimates(receiver: Receiver, batches: list[Batch]) -> Iterator[tuple[int, 
 def _compare(simulator: Simulator, batch: Batch, estimates: list[Estimate | None]) -> Trials:
     scenario, bounds = simulator.scenario, simulator.bounds(batch)
     occupied = waveform.occupied(scenario)
-    turn = _turn_at_middle(scenario)
+    turn = simulator.turn_at_middle()
     channel, gain = simulator.channel(batch) * turn[:, None, None], batch.paths.gain[:, :, 0] * turn[:, None]
 
     def stacked(name: str, fill: float, *shape: int) -> Array:
@@ -119,11 +113,3 @@ def _compare(simulator: Simulator, batch: Batch, estimates: list[Estimate | None
         channel=compared(channels[..., occupied], bounds.channel, channel[..., occupied]),
         gain=compared(stacked("gain", 0, gain.shape[2]), bounds.gain, gain),
     )
-
-
-def _turn_at_middle(scenario: Scenario) -> Array:
-    """The receiver states a channel at the middle of the symbols. A searched frame has no time origin to compare at."""
-    if scenario.receiver.framing == "search":
-        return np.full(len(scenario.users), np.nan)
-    middle_s = (scenario.pilot_samples + scenario.radio.cyclic_prefix - 1) / 2 / scenario.radio.sample_rate_hz
-    return np.exp([2j * np.pi * user.frequency_offset_hz * middle_s for user in scenario.users])

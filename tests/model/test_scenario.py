@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from rx_pipeline import BadInput, load_scenario
 from rx_pipeline.bench.rig import write_scenario
-from rx_pipeline.model.loading import BUILT_IN, changed, parse_scenario
+from rx_pipeline.model.loading import BUILT_IN, parse_scenario
 from tests.helpers import scenario_with
 
 TEXT = BUILT_IN["scheme2"].read_text().replace('"u1"', '"Zoë 北"')
@@ -110,7 +110,7 @@ KEYS = [f"{name}.{key}" for name, table in TABLES.items() if isinstance(table, d
 @given(st.dictionaries(st.sampled_from(KEYS), VALUES, min_size=1, max_size=2))
 def test_any_value_loads_or_gets_one_line(changes):
     try:
-        assert changed(load_scenario("real-radio"), changes).radio.subcarriers % 2 == 0
+        assert load_scenario("real-radio", changes).radio.subcarriers % 2 == 0
     except BadInput as error:
         assert str(error).startswith("real-radio: ")
         assert "\n" not in str(error)

@@ -8,7 +8,7 @@ import pytest
 import zmq
 
 from rx_pipeline import load_scenario, subscribe
-from rx_pipeline.wire.subscriber import parse_positions
+from rx_pipeline.wire.parsing import parse_positions
 from tests.helpers import DATA
 from tests.running import finish
 

@@ -8,8 +8,8 @@ from rx_pipeline import Receiver
 from rx_pipeline.framing.counts import Counts
 from rx_pipeline.service.feeds import make_feed
 from rx_pipeline.wire.messages import pos_body
+from rx_pipeline.wire.parsing import parse_positions
 from rx_pipeline.wire.radio_clock import RadioClock, TimeTag
-from rx_pipeline.wire.subscriber import parse_positions
 from tests.helpers import ANYWHERE, scenario_with, simulate
 from tests.iq_messages import tagged
 

@@ -15,7 +15,7 @@ from rx_pipeline.service.feeds import make_feed
 from rx_pipeline.service.timing import StageTimes
 from rx_pipeline.wire.messages import Header, csi_body, pos_body, read_samples, unpack
 from rx_pipeline.wire.packing import JsonUsers, PosPacker
-from rx_pipeline.wire.subscriber import parse_channels, parse_positions
+from rx_pipeline.wire.parsing import parse_channels, parse_positions
 from tests.helpers import SEARCH, scenario_with, simulate
 from tests.iq_messages import BAD_FRAMES, UNREADABLE, iq
 

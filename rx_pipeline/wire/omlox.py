@@ -1,0 +1,42 @@
+"""Positions as the `Location` objects and MQTT topics of the omlox hub's interface."""
+
+import math
+from datetime import UTC, datetime, timedelta
+from urllib.parse import quote
+
+from rx_pipeline.fix import Fix
+from rx_pipeline.wire.messages import Body
+from rx_pipeline.wire.parsing import Positions
+
+TOPIC = "/omlox/json/location_updates/pub/"
+_EPOCH = datetime.fromtimestamp(0, UTC)
+
+
+def topic(user_id: str) -> str:
+    """One level for any id: what MQTT reserves or forbids is percent-encoded, and so is the percent sign."""
+    return TOPIC + "".join(
+        letter if letter.isprintable() and letter not in "/+#%" else quote(letter, safe="") for letter in user_id
+    )
+
+
+def location(frame: Positions, fix: Fix) -> Body | None:
+    """From the track where there is one. None for a user who has neither a track nor a fix."""
+    best = fix.track or fix
+    if best.cov_m2 is None:
+        return None
+    (xx, _, yy), time = best.cov_m2, _EPOCH + timedelta(microseconds=frame.t_ns // 1000)
+    properties = {"status": fix.status, "reason": fix.reason, "track": fix.track and fix.track.mode, "seq": frame.seq}
+    body: Body = {
+        "position": {"type": "Point", "coordinates": [best.x_m, best.y_m]},
+        "source": frame.site,
+        "provider_type": "unknown",
+        "provider_id": fix.id,
+        "timestamp_generated": time.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+        "crs": "local",
+        "accuracy": math.sqrt(xx + yy),
+        "properties": {key: value for key, value in properties.items() if value is not None},
+    }
+    if track := fix.track:
+        body["speed"] = math.hypot(track.vx_m_s, track.vy_m_s)
+        body["course"] = (math.degrees(math.atan2(track.vx_m_s, track.vy_m_s)) + 360) % 360  # clockwise from +y
+    return body

@@ -1,0 +1,50 @@
+"""A scenario's frames and their truth as plain arrays, for trying an estimator."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rx_pipeline.errors import BadInput
+from rx_pipeline.model.bound import cramer_rao
+from rx_pipeline.model.geometry import Array, Geometry
+from rx_pipeline.model.loading import load_scenario
+from rx_pipeline.model.scenario import FRAMED, Scenario
+from sim_source.front_end import amplitude, in_root_mw
+from sim_source.simulator import Simulator
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulated:
+    """Samples and channels are in √mW. A silent user has NaN, and a zero channel."""
+
+    samples: Array  # (frames, waveguides, samples), complex64
+    position_m: Array  # (frames, users, 2)
+    channel: Array  # (frames, users, waveguides, subcarriers): what `Estimate.channel` estimates
+    bound_m: Array  # (frames, users): the root of the Cramér-Rao bound, for the direct paths
+
+
+def simulate(scenario: Scenario | str | Path, frames: int, seed: int | None = None) -> Simulated:
+    """The seed is the scenario's unless one is given.
+
+    Frames come whole, as `Receiver.process` takes them, even where the scenario searches for them.
+    """
+    if not isinstance(frames, int | np.integer) or frames < 1:
+        raise BadInput(f"frames must be a whole number from 1 up, not {frames!r}")
+    scenario = load_scenario(scenario, {} if seed is None else {"simulation.seed": seed})
+    simulator, geometry = Simulator(load_scenario(scenario, FRAMED)), Geometry(scenario)
+    users, guides = len(scenario.users), len(scenario.waveguides)
+    result = Simulated(
+        samples=np.empty((frames, guides, scenario.frame_samples), np.complex64),
+        position_m=np.empty((frames, users, 2)),
+        channel=np.empty((frames, users, guides, scenario.radio.subcarriers), complex),
+        bound_m=np.empty((frames, users)),
+    )
+    noise_power, turn = amplitude(scenario.simulation.noise_dbm) ** 2, simulator.turn_at_middle()
+    for batch in simulator.batches(int(frames)):
+        bounds = cramer_rao(geometry, batch.position_m, batch.paths.gain[:, :, 0], noise_power)
+        result.samples[batch.seq] = in_root_mw(scenario, np.array(batch.samples))
+        result.position_m[batch.seq] = np.where(batch.sending[..., None], batch.position_m, np.nan)
+        result.channel[batch.seq] = simulator.channel(batch) * turn[:, None, None]
+        result.bound_m[batch.seq] = np.where(batch.sending, np.sqrt(bounds.position_m2), np.nan)
+    return result
