@@ -39,5 +39,18 @@ services:
     command: rx-pipeline view tcp://receiver:5556 --truth tcp://source:5555 --listen 0.0.0.0:8080
     ports: ["127.0.0.1:8080:8080"]
 
+  # Only with `--profile mqtt`. The broker asks for no login, so its port stays on loopback.
+  broker:
+    image: eclipse-mosquitto:2
+    profiles: [mqtt]
+    command: mosquitto -c /mosquitto-no-auth.conf
+    ports: ["127.0.0.1:1883:1883"]
+    restart: unless-stopped
+
+  mqtt:
+    <<: *service
+    profiles: [mqtt]
+    command: rx-pipeline mqtt tcp://receiver:5556 --broker mqtt://broker:1883
+
 volumes:
   cache:

@@ -78,6 +78,13 @@ class Lab(ExitStack):
         socket.recv()
         return socket
 
+    def publisher(self, endpoint=None):
+        """A receiver's socket, once someone has subscribed to `pos`."""
+        socket = self.socket(zmq.XPUB)
+        socket.bind(endpoint or self.results)
+        until(lambda: socket.recv() == b"\1pos")
+        return socket
+
     def listener(self, topic, endpoint=None):
         socket = self.socket(zmq.SUB)
         socket.hwm = 0
@@ -94,6 +101,22 @@ def heard(socket, wanted=lambda body: True, topic=None):
         if topic in (None, name) and wanted(body := msgpack.unpackb(payload)):
             return body
         assert time.monotonic() < end_s, "no such message came"
+
+
+def pos(site, seq, *users):
+    return {
+        "v": 1,
+        "site": site,
+        "stream": "s",
+        "seq": seq,
+        "t_ns": 1_700_000_000_123_456_789,
+        "users": list(users),
+        "stage_us": {},
+    }
+
+
+def packed(body):
+    return [b"pos", msgpack.packb(body)]
 
 
 def accounted(stats):

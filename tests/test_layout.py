@@ -3,12 +3,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import rx_pipeline
 import sim_source
 
 
-def test_every_public_name_exists():
-    assert [getattr(rx_pipeline, name).__name__ for name in rx_pipeline.__all__] == rx_pipeline.__all__
+@pytest.mark.parametrize("package", [rx_pipeline, sim_source])
+def test_every_public_name_exists_and_is_in_the_manual(package):
+    assert [getattr(package, name).__name__ for name in package.__all__] == package.__all__
+    manual = (Path(__file__).parents[1] / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in package.__all__ if f"`{name}" not in manual] == []
 
 
 def test_a_subscriber_does_not_load_numba():

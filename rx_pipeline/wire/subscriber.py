@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Literal, overload
 
@@ -87,7 +87,8 @@ async def subscribe_async(
                 poller, (sockets, wait_ms) = zmq.asyncio.Poller(), listener.waits()
                 for socket, events in sockets:
                     poller.register(socket, events)
-                await poller.poll(wait_ms)
+                with suppress(zmq.Again):  # pyzmq applies a socket's own timeout to this poll
+                    await poller.poll(wait_ms)
 
 
 def _listen(endpoints: Sequence[str], topic: str, keys: Keys, rate_hz: Limit) -> Listener:

@@ -54,9 +54,9 @@ def _with_multi_bs(name: str) -> dict[str, Scenario]:
 
 
 def _convergence() -> Study:
-    scheme = load_scenario("scheme4")
-    scenarios = {f"{power} dBm": load_scenario(scheme, {POWER: power}) for power in (0, 8, 16)}
-    study = vary("Scheme 4: EP's convergence", "most EP iterations", scenarios, "version", [1])
+    """With few symbols the users' pilots correlate strongly, and only then has EP work to do."""
+    scenarios = {f"{count} symbols": load_scenario("scheme2", {"pilots.symbols": count}) for count in (4, 5, 8)}
+    study = vary("Scheme 2 at 8 dBm: EP's convergence for four users", "most EP iterations", scenarios, "version", [1])
     passes = 1, 2, 3, 4, 5, 6, 8, 10, 20
     return study._replace(points=[p._replace(value=n, most_passes=n) for p in study.points for n in passes])
 

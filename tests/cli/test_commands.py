@@ -2,8 +2,10 @@
 
 import csv
 import json
+import re
 import subprocess
 import tomllib
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -102,6 +104,16 @@ def test_plan(tmp_path):
     done = finish("rx-pipeline", "plan", "--scenario", "scheme1", "--plot", tmp_path / "map.png")
     assert all(word in done.stdout for word in ("median", "worst", "mirror ambiguity"))
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert "echoes" not in done.stdout.replace("room for echoes", "")
+    done = finish("rx-pipeline", "plan", "--scenario", "room", "--plot", tmp_path / "map.svg")
+    assert "leave out echoes" in done.stdout
+    colour_bar = (tmp_path / "map.svg").read_text("utf-8").partition('id="axes_2"')[2]
+    assert len(re.findall(r"<!-- [\d.]+ -->", colour_bar)) >= 5
+
+
+@pytest.mark.parametrize("program", ["rx-pipeline", "sim-source"])
+def test_version(program):
+    assert finish(program, "--version").stdout == f"rx-pipeline {version('rx-pipeline')}\n"
 
 
 def test_a_sweep_is_seeded_and_follows_the_bound(tmp_path):

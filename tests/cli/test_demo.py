@@ -56,3 +56,16 @@ def test_a_first_start_says_once_that_it_is_compiling(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     done = finish("rx-pipeline", "demo", "--frames", 10)
     assert (done.returncode, done.stderr.count("compiling")) == (0, 1)
+
+
+def test_a_second_demo_says_what_to_do_and_then_runs(lab):
+    first = lab.start("rx-pipeline", "demo", stdout=subprocess.PIPE)
+    until(lambda: "demo frame" in first.stdout.readline())
+    refused = finish("rx-pipeline", "demo", "--frames", 10)
+    assert (refused.returncode, refused.stdout, "--publish" in refused.stderr) == (1, "", True)
+    ports = "--source", lab.source, "--publish", lab.results
+    done = finish("rx-pipeline", "demo", "--scenario", "scheme3", "--frames", 300, *ports)
+    assert (done.returncode, "--listen" in done.stderr, "8080" in done.stdout) == (0, True, False)
+    assert done.stdout.splitlines()[-1].startswith("scheme3 frame 299")
+    first.terminate()
+    first.wait()

@@ -2,6 +2,7 @@ import re
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -60,6 +61,15 @@ def test_files_as_people_save_them_equal_the_clean_one(tmp_path, data):
         ("x_m = [-8, 8]", "x_m = [8, -8]", r"area.x_m: .* write \[least, most\]"),
         ("version = 1", "version = 2", "version"),
         ("[radio]", "[radio", "not valid TOML"),
+        ("sample_rate_hz", "bandwidth_hz", r"radio.bandwidth_hz: unknown key; did you mean sample_rate_hz\?"),
+        ("carrier_hz", "center_freq", r"did you mean carrier_hz\?"),
+        ("carrier_hz", "carrier_ghz", r"did you mean carrier_hz\?"),
+        ('id = "u2"', 'name = "u2"', r"user\[2\].name: unknown key; did you mean id\?"),
+        ("symbols = 8", "symbols = 8\nechoes = true", r"receiver.echoes\? That belongs in \[receiver\]"),
+        ("symbols = 8", "symbols\xa0= 8", r"line 11, column 8 has U\+00A0 \(no-break space\); type a plain space"),
+        ("symbols = 8", "\u200bsymbols = 8", r"column 1 has U\+200B .*; delete it"),
+        ("x_m = [-8, 8]", "x_m = [\u22128, 8]", r"U\+2212 \(minus sign\)"),
+        ('"u3"', "\u201cu3\u201d", r'U\+201C .*; type a plain "'),
     ],
 )
 def test_a_bad_scenario_names_file_key_and_cure(tmp_path, old, new, message):
@@ -122,3 +132,44 @@ def test_any_edit_loads_or_is_bad_input(start, length, inserted):
         assert parse_scenario(TEXT[:start] + inserted + TEXT[start + length :], Path("x.toml")).users
     except BadInput as error:
         assert str(error).startswith("x.toml: ")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "asked"),
+    [
+        ("= 100e6", "= 400", "sample_rate_hz: 400 is in hertz; did you mean 400e6 (MHz)"),
+        ("= 28e9", "= 28", "28e9 (GHz)"),
+        ("= 28e9", "= 28e6", "under half the sample rate"),
+        ("[pilots]", "[simulation]\nnoise_dbm = 90\n[pilots]", "did you mean -90?"),
+    ],
+)
+def test_a_likely_slip_of_the_unit_loads_with_one_warning(tmp_path, caplog, old, new, asked):
+    load(tmp_path, TEXT)
+    load_scenario(load(tmp_path, TEXT.replace(old, new)), {"simulation.seed": 1})
+    assert [asked in message for message in caplog.messages] == [True]
+
+
+def test_changes_equal_an_edited_file_and_leave_the_original_alone(tmp_path):
+    original, people = load(tmp_path, TEXT), [{"id": "a"}]
+    changes = {"radio.subcarriers": np.int64(64), "area.x_m": np.array([-7, 8]), "user.3.id": "x"}
+    text = TEXT.replace("= 32", "= 64").replace("x_m = [-8", "x_m = [-7").replace('"u3"', '"x"')
+    assert load_scenario(original, changes) == load(tmp_path, text) != original
+    assert load_scenario(original, {"user": people, "user.id": "b"}).users[0].id != people[0]["id"]
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        ("subcarriers", r"radio.subcarriers\? That belongs in \[radio\]"),
+        ("radio.tx_power_dbm", r"simulation.tx_power_dbm\?"),
+        ("simulator.tx_power_dbm", r"no table 'simulator'; did you mean simulation.tx_power_dbm\?"),
+        ("waveguides.loss_per_m", r"did you mean waveguide.loss_per_m\?"),
+        ("waveguide.2.delay_s", r"waveguide.fault.delay_s\?"),
+        ("waveguide.3.loss_per_m", "numbered 1 to 2"),
+        ("simulation.room.reflection", "set all its keys at once"),
+        ("radio.cyclic_prefix", "use at least 15"),
+    ],
+)
+def test_a_wrong_change_names_the_right_table(key, message):
+    with pytest.raises(BadInput, match=message):
+        load_scenario("scheme2", {key: 1})

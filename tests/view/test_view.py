@@ -1,4 +1,5 @@
 import http.client
+import json
 import re
 import shutil
 
@@ -7,20 +8,20 @@ from playwright.sync_api import expect, sync_playwright
 
 from rx_pipeline.bench.rig import free_endpoint, write_scenario
 from tests.helpers import scenario_with
-from tests.running import until
+from tests.running import fetch, packed, pos, until
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 HOSTILE = "<img src=x onerror=alert(1)>"
 
 
-def start_view(lab, address):
-    process = lab.start("rx-pipeline", "view", lab.results, "--truth", lab.source, "--listen", address)
+def start_view(lab, address, *options):
+    process = lab.start("rx-pipeline", "view", lab.results, "--truth", lab.source, "--listen", address, *options)
     until(lambda: "the map is at" in process.log())
     return process
 
 
 def test_foreign_hosts_and_origins_are_refused(lab):
-    start_view(lab, address := free_endpoint().removeprefix("tcp://"))
+    start_view(lab, address := free_endpoint().removeprefix("tcp://"), "--allow-host", "Map.example.org")
 
     def status(path, **headers):
         connection = http.client.HTTPConnection(address)
@@ -28,10 +29,27 @@ def test_foreign_hosts_and_origins_are_refused(lab):
         connection.request("GET", path, headers=headers)
         return connection.getresponse().status
 
-    for path in "/", "/events", "/static/main.js":
+    for path in "/", "/events", "/static/main.js", "/api/positions":
         assert status(path) == status(path, Host="localhost:1") == status(path, Origin=f"http://{address}") == 200
         for foreign in {"Host": "example.org"}, {"Origin": "http://example.org"}, {"Origin": "null"}:
             assert status(path, **foreign) == 403
+        assert status(path, Host="map.example.org", Origin="https://map.example.org") == 200
+        assert status(path, Origin="https://map.example.org") == 200  # the proxy has rewritten the Host
+        assert status(path, Host="map.example.org", Origin="https://example.org") == 403
+        assert status(path, Host="map.example.org.example.net") == 403
+
+
+def test_the_api_lists_each_sites_latest_message(lab):
+    start_view(lab, address := free_endpoint().removeprefix("tcp://"), other := free_endpoint())
+    url = f"http://{address}/api/positions"
+    assert fetch(url) == (200, "[]")
+    first, second = lab.publisher(), lab.publisher(other)
+    for seq in range(50):
+        first.send_multipart(packed(pos("a", seq)))
+        first.send_multipart(packed(pos(HOSTILE, seq)))
+    second.send_multipart(packed(pos("c", 7)))
+    expected = [pos("a", 49), pos(HOSTILE, 49), pos("c", 7)]
+    assert until(lambda: json.loads(fetch(url)[1]) == expected, 20)
 
 
 @pytest.mark.skipif(BROWSER is None, reason="there is no Chromium on the PATH")
