@@ -16,6 +16,7 @@ from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.native import atomic_read, atomic_swap, atomic_write
 from rx_pipeline.jit.steps import ROW_WORDS, Crew, do_chore, helping, run
 from rx_pipeline.jit.struct import Struct
+from rx_pipeline.numerics.small import assign_values
 from rx_pipeline.order import TRACK, WATCH, Needs, demodulate_frame, locate_users
 from rx_pipeline.stages.demod.levels import Levels, learn_levels
 from rx_pipeline.stages.demod.screen import Bits, as_bits, screen
@@ -138,7 +139,7 @@ def _demodulate_next(line: Line, batch: Batch) -> bool:
         return False
     if _may_demodulate(progress):  # another thread may have been quicker
         index = atomic_read(progress[DEMODULATED])
-        _copy(line.samples.values, batch.samples[index])
+        assign_values(line.samples.values, batch.samples[index])
         batch.clipped[index] = screen(line.samples)
         if batch.clipped[index] < 0:
             atomic_write(progress[END], index)
@@ -162,7 +163,7 @@ def _track_next(line: Line, batch: Batch) -> bool:
         unload(line.fixes, index)
         run(line.crew, TRACK)
         summarise(line.summary, line.behind, line.tracker)
-        _copy(batch.records[index], line.record)
+        assign_values(batch.records[index], line.record)
         atomic_write(progress[TRACKED], index + 1)
     atomic_write(progress[TRACKING], 0)
     return True
@@ -178,9 +179,3 @@ def _may_demodulate(progress: Array) -> bool:
 @inline
 def _may_track(progress: Array) -> bool:
     return bool(atomic_read(progress[TRACKED]) < atomic_read(progress[LOCATED]))
-
-
-@inline
-def _copy(target: Array, source: Array) -> None:
-    for index in range(len(target)):
-        target[index] = source[index]

@@ -58,7 +58,7 @@ def record(
 
 @app.command()
 def sweep(
-    names: Annotated[list[str] | None, typer.Argument(metavar="[STUDY]...", help=STUDIES, show_default="all")] = None,
+    names: Annotated[list[str] | None, typer.Argument(metavar="STUDY", help=STUDIES, show_default="all")] = None,
     file_or_name: Annotated[
         str | None, typer.Option("--scenario", metavar="FILE|NAME", help="Sweep this one instead.")
     ] = None,

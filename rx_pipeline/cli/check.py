@@ -30,7 +30,7 @@ NO_ECHOES_DB = 25.0
 
 def check(
     file_or_name: ScenarioOption,
-    paths: Annotated[list[Path] | None, typer.Argument(metavar="[RECORDING]...", help="As for replay.")] = None,
+    paths: Annotated[list[Path] | None, typer.Argument(metavar="RECORDING", help="As for replay.")] = None,
     source: Annotated[
         str | None, typer.Option(metavar="ENDPOINT", help="A live source, in place of a recording.")
     ] = None,

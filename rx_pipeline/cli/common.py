@@ -38,14 +38,14 @@ FormatOption = Annotated[
 RecordingArgument = Annotated[
     list[Path],
     typer.Argument(
-        metavar="RECORDING...", help="SigMF, headerless, .npy, .mat or .wav: one with all waveguides, or one for each."
+        metavar="RECORDING", help="SigMF, headerless, .npy, .mat or .wav: one with all waveguides, or one for each."
     ),
 ]
 DatatypeOption = Annotated[
     str | None, typer.Option(metavar="TYPE", help="Of a headerless file, such as ci16_le or cf32_le.")
 ]
 EndpointsArgument = Annotated[
-    list[str] | None, typer.Argument(metavar="[ENDPOINT]...", help="Where receivers publish.", show_default=RESULTS)
+    list[str] | None, typer.Argument(metavar="ENDPOINT", help="Where receivers publish.", show_default=RESULTS)
 ]
 SocketOption = Annotated[Literal["sub", "pull"], typer.Option(help="pull is for a PUSH source.")]
 

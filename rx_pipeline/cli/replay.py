@@ -32,7 +32,7 @@ def replay(
     datatype: DatatypeOption = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Also draw the paths on a floor plan.")] = None,
 ) -> None:
-    """Solve a recording's frames, and write each one's pos message as a line of JSON.
+    """Solve a recording's frames, and write each one's pos message as a line of JSON or as CSV.
 
     If a truth.csv lies beside the recording, the errors are printed too.
     """

@@ -41,18 +41,27 @@ def read_truth(recording: Path, scenario: Scenario) -> tuple[Array, Array] | Non
 
 def _parse_truth(text: str, scenario: Scenario) -> tuple[Array, Array]:
     numbers = {name: number for number, user in enumerate(scenario.users) for name in (csv_text(user.id), user.id)}
-    delimiter = max(",;\t", key=text[: text.find("\n")].count)
-    rows = csv.reader(io.StringIO(text), delimiter=delimiter)
+    delimiter = max(",;\t", key=(first_line := text[: text.find("\n")]).count)
+    is_spaced = f"{delimiter} " in first_line  # otherwise a space belongs to a user's id
+    rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=is_spaced)
     heading = [cell.strip().lower() for cell in next(rows, [])]
+    if missing := [name for name in _COLUMNS if name not in heading]:
+        raise ValueError(f"its first line lacks {', '.join(missing)}")
     (seq, user, x, y), who, where = map(heading.index, _COLUMNS), array("q"), array("d")
     last = max(x, y)
     for row in rows:
         if len(row) > last and row[x].strip() and (name := row[user]) in numbers:
-            who.fromlist([int(row[seq]), numbers[name]])
-            where.fromlist([float(row[x].replace(",", ".")), float(row[y].replace(",", "."))])
+            if not (frame := _number(row[seq])).is_integer():
+                raise ValueError(f"line {rows.line_num} has a seq that is no whole number")
+            who.fromlist([int(frame), numbers[name]])
+            where.fromlist([_number(row[x]), _number(row[y])])
     if not who:
         raise ValueError("it places none of the scenario's users")
     return np.array(who).reshape(-1, 2), np.array(where).reshape(-1, 2)
+
+
+def _number(cell: str) -> float:
+    return float(cell.replace(",", "."))
 
 
 class Review:

@@ -1,15 +1,16 @@
 """One topic from one or more publishers: every message, or each site's newest at a limited rate."""
 
+import asyncio
 import logging
-import math
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
 import zmq
+import zmq.asyncio
 
 from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.output.throttle import Throttle
@@ -93,15 +94,27 @@ class Listener:
     def heard_s(self) -> float:
         return max(link.heard_s for link in self._links)
 
-    def waits(self) -> tuple[list[tuple["zmq.Socket[bytes]", int]], int]:
-        """What to poll before the next `take`, and for how many milliseconds."""
-        due_s = [self._due_s.get(site, 0) for link in self._links for site in link.newest]
-        left_s = min(due_s, default=math.inf) - time.monotonic()
-        wait_ms = math.ceil(max(0, min(WAIT_MS, 1000 * left_s)))
-        return [(link.inlet.socket, zmq.POLLIN) for link in self._links], wait_ms
-
     def wait(self) -> None:
-        zmq.zmq_poll(*self.waits())
+        """Until the next `take` is worth trying."""
+        if (pause_s := self._pause_s()) is not None:
+            time.sleep(pause_s)
+        else:
+            zmq.zmq_poll([(link.inlet.socket, zmq.POLLIN) for link in self._links], WAIT_MS)
+
+    async def wait_async(self) -> None:
+        if (pause_s := self._pause_s()) is not None:
+            await asyncio.sleep(pause_s)
+            return
+        poller = zmq.asyncio.Poller()
+        for link in self._links:
+            poller.register(link.inlet.socket, zmq.POLLIN)
+        with suppress(zmq.Again):  # pyzmq applies a socket's own timeout to this poll
+            await poller.poll(WAIT_MS)
+
+    def _pause_s(self) -> float | None:
+        """While a message is held until it is due, there is no need to wake for each new one."""
+        due_s = [self._due_s.get(site, 0) for link in self._links for site in link.newest]
+        return max(0, min(WAIT_MS / 1000, min(due_s) - time.monotonic())) if due_s else None
 
     def take(self) -> Body | None:
         body = self._next() if self._period_s is None else self._newest(self._period_s)

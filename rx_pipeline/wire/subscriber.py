@@ -1,8 +1,9 @@
 """Follows one or more receivers."""
 
+import asyncio
 import time
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal, overload
 
@@ -71,10 +72,6 @@ async def subscribe_async(
     *endpoints: str, topic: str = "pos", keys: Keys = None, timeout_s: Limit = None, rate_hz: Limit = None
 ) -> AsyncIterator[Any]:
     """`subscribe`, for `async for`. Other tasks run while it waits, and between any two messages."""
-    import asyncio
-
-    import zmq.asyncio
-
     with closing(_listen(endpoints, topic, keys, rate_hz)) as listener:
         asked_s = time.monotonic()
         while True:
@@ -84,11 +81,7 @@ async def subscribe_async(
                 asked_s = time.monotonic()
             else:
                 _check_patience(max(asked_s, listener.heard_s), timeout_s, topic)
-                poller, (sockets, wait_ms) = zmq.asyncio.Poller(), listener.waits()
-                for socket, events in sockets:
-                    poller.register(socket, events)
-                with suppress(zmq.Again):  # pyzmq applies a socket's own timeout to this poll
-                    await poller.poll(wait_ms)
+                await listener.wait_async()
 
 
 def _listen(endpoints: Sequence[str], topic: str, keys: Keys, rate_hz: Limit) -> Listener:

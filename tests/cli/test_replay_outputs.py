@@ -30,12 +30,26 @@ def test_csv_a_plot_and_the_errors(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "expected_m"),
-    [("\ufeffUser;Seq;x_m;y_m\r\nu2;7;1,5;2\r\nu1;7;;\r\n", [[1.5, 2]]), ("a,b\n1,2\n", None), ("", None)],
+    [
+        ("\ufeffUser;Seq;x_m;y_m\r\nu2;7;1,5;2\r\nu1;7;;\r\n", [[1.5, 2]]),
+        ('seq, user, x_m, y_m\n7.0, "u2", 1.5, 2\n', [[1.5, 2]]),
+        ("seq,user,x_m,y_m\n7, u3,3,4\n", [[3, 4]]),
+    ],
 )
-def test_truth_from_a_spreadsheet_is_read_and_another_table_is_left_out(tmp_path, text, expected_m):
+def test_truth_from_a_spreadsheet_is_read(tmp_path, text, expected_m):
     (tmp_path / "truth.csv").write_bytes(text.encode())
-    truth = read_truth(tmp_path, scenario_with())
-    assert (truth and truth[1].tolist()) == expected_m
+    who, where_m = read_truth(tmp_path, scenario_with({"user.1.id": " u3"}))
+    assert (who[0, 0], who[0, 1] < 2, where_m.tolist()) == (7, True, expected_m)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("seq,x_m,y_m\n1,2,3\n", "lacks user"), ("", "lacks seq"), ("seq,user,x_m,y_m\n0.5,u1,1,1\n", "line 2")],
+)
+def test_another_table_is_left_out_with_its_cause(tmp_path, caplog, text, cause):
+    (tmp_path / "truth.csv").write_text(text)
+    assert read_truth(tmp_path, scenario_with()) is None
+    assert cause in caplog.text
 
 
 @pytest.mark.parametrize("text", ["plain", 'é"\x9b\x1b😀\u2028', "\udcff"])

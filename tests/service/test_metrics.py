@@ -35,7 +35,7 @@ def test_counters_start_at_zero_and_the_steps_add_up_to_the_frame(lab):
 
 
 def test_every_reason_in_the_source_has_a_counter():
-    sources = [path for path in Path(rx_pipeline.__file__).parent.rglob("*.py") if path.stem != "subscriber"]
+    sources = [path for path in Path(rx_pipeline.__file__).parent.rglob("*.py") if path.stem != "parsing"]
     nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     calls = [node for node in nodes if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Rejected"]
     raised = {call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)}
