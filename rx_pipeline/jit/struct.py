@@ -7,6 +7,7 @@ the arrays' contents. The fields themselves never change, but for numbers declar
 
 import dataclasses
 import hashlib
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import numba
@@ -62,6 +63,10 @@ def _describe(value: Any) -> tuple[Any, list[int]]:
     return types.boolean if isinstance(value, bool) else types.int64, [int(value)]
 
 
+def _read_variable(name: str, struct: Any) -> Any:
+    return struct._cells[name].item()
+
+
 @dataclass_transform()
 class Struct:
     """Subclasses are dataclasses of arrays, rows, numbers and other structs."""
@@ -71,11 +76,14 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(eq=False)(cls)
+        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+            if "varies" in field.metadata:  # a `__getattr__` would slow down the reading of every field
+                setattr(cls, field.name, property(partial(_read_variable, field.name)))
 
     def __post_init__(self) -> None:
         layout, words = {}, list[int]()
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
+            value = vars(self)[field.name]
             kind, described = _describe(field.type(value) if field.type in (float, bool) else value)
             layout[field.name] = _Field(len(words), kind, "varies" in field.metadata)
             words += described
@@ -108,11 +116,6 @@ class Struct:
         return found
 
     if not TYPE_CHECKING:  # or any misspelt field would pass
-
-        def __getattr__(self, name):
-            if name not in vars(self).get("_cells", ()):
-                raise AttributeError(name)
-            return self._cells[name].item()
 
         def __setattr__(self, name, value):
             if (cells := self.__dict__.get("_cells")) is None:
