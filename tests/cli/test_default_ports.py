@@ -1,0 +1,136 @@
+"""The demo, and the README's commands as printed. They share the default ports, so they share a file and a worker."""
+
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rx_pipeline.bench.rig import write_scenario
+from rx_pipeline.jit.cache import cache_folder
+from rx_pipeline.receiver import Receiver
+from tests.helpers import scenario_with
+from tests.running import finish, until
+
+ROOT = Path(__file__).parents[2]
+
+
+def ports_are_free():
+    try:
+        for port in 5555, 5556, 8080:
+            socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True
+
+
+pytestmark = pytest.mark.skipif(not ports_are_free(), reason="something else is using the demo's ports")
+
+
+def test_the_demo_prints_plain_lines_and_ends(tmp_path):
+    done = finish("rx-pipeline", "demo", "--frames", 1500, cwd=tmp_path)
+    assert done.returncode == 0
+    assert "http://127.0.0.1:8080" in done.stdout
+    assert done.stdout.splitlines()[-1].count("error") == 4
+    assert "\x1b" not in done.stdout
+    assert ports_are_free()
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 0), (signal.SIGKILL, -9)])
+def test_the_demo_leaves_no_process_behind(lab, number, status):
+    demo = lab.start("rx-pipeline", "demo", stdout=subprocess.PIPE)
+    until(lambda: "demo frame" in demo.stdout.readline())
+    demo.send_signal(number)
+    assert demo.wait() == status
+    until(ports_are_free, 10)
+
+
+def test_what_only_the_simulator_refuses_is_bad_input(tmp_path):
+    path = write_scenario(scenario_with({"user.time_offset_s": 1e-4}), tmp_path / "s.toml")
+    done = finish("rx-pipeline", "demo", "--scenario", path)
+    assert (done.returncode, "too long to simulate" in done.stderr) == (2, True)
+
+
+def test_a_first_start_says_once_that_it_is_compiling(tmp_path, monkeypatch):
+    Receiver("demo")
+    shutil.copytree(cache_folder(), tmp_path, dirs_exist_ok=True)
+    for kernel in [*tmp_path.glob("screen-*"), *tmp_path.glob("_fill*")]:  # the receiver's, the packer's, the source's
+        kernel.unlink()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    done = finish("rx-pipeline", "demo", "--frames", 10)
+    assert (done.returncode, done.stderr.count("compiling")) == (0, 1)
+
+
+def test_a_second_demo_says_what_to_do_and_then_runs(lab):
+    first = lab.start("rx-pipeline", "demo", stdout=subprocess.PIPE)
+    until(lambda: "demo frame" in first.stdout.readline())
+    refused = finish("rx-pipeline", "demo", "--frames", 10)
+    assert (refused.returncode, refused.stdout, "--publish" in refused.stderr) == (1, "", True)
+    ports = "--source", lab.source, "--publish", lab.results
+    done = finish("rx-pipeline", "demo", "--scenario", "scheme3", "--frames", 300, *ports)
+    assert (done.returncode, "--listen" in done.stderr, "8080" in done.stdout) == (0, True, False)
+    assert done.stdout.splitlines()[-1].startswith("scheme3 frame 299")
+    first.terminate()
+    first.wait()
+
+
+def printed(heading, language):
+    section = (ROOT / "README.md").read_text("utf-8").split(f"# {heading}\n")[1].split("\n#")[0]
+    return re.findall(rf"^```{language}\n(.*?)^```", section, re.DOTALL | re.MULTILINE)
+
+
+def paste(block, folder):
+    """Returns all that a shell shows, with a line for each command that fails."""
+    script = f"trap 'echo \"failed: $BASH_COMMAND\"' ERR\n{block}"
+    path = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
+    with subprocess.Popen(["bash", "-c", script], cwd=folder, env=os.environ | path, **options) as shell:
+        try:
+            return shell.communicate(timeout=400)[0]
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+
+
+def test_the_walkthrough(tmp_path):
+    (tmp_path / "site.toml").write_text(*printed("Your own site", "toml"))
+    shown = [paste(block, tmp_path) for block in printed("Your own site", "sh")]
+    plan, demo, waveform, _, check, calibrate, run = shown
+    assert re.findall("failed: (.*)", "".join(shown)) == ["rx-pipeline check walk --scenario site.toml"]
+    assert "warning" not in plan
+    assert ("degraded: unexplained" in demo, "site-mismatch" in demo) == (True, True)
+    assert "frame_gap = 99680" in waveform
+    assert "waveguide 2 comes 2 ns" in check
+    assert "Nothing is wrong" in calibrate
+    np.testing.assert_allclose(np.array(re.findall(r"fixes median ([\d.]+)", calibrate), float), [1, 1], atol=0.3)
+    assert ("site frame" in run, "degraded" in run, "absent" in run) == (True, False, False)
+
+
+def test_the_readmes_zone_alarm(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shown = paste(printed("Examples", "sh")[1], tmp_path)
+    assert ("entered the zone" in shown, "left the zone" in shown, "failed" in shown) == (True, True, False)
+
+
+def test_the_readmes_subscriber(lab):
+    lab.start("rx-pipeline", "demo")
+    code = printed("Examples", "python")[0] + "    break"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert done.stdout.count("'ok'") == 4
+
+
+@pytest.mark.skipif(not Path("/usr/bin/grcc").exists(), reason="the system has no GNU Radio")
+def test_the_readmes_flowgraphs(tmp_path):
+    until(ports_are_free, 10)
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "site.toml").write_text(*printed("Your own site", "toml"))
+    shown = paste(printed("Your own site", "sh")[2] + printed("GNU Radio", "sh")[0], tmp_path)
+    assert ("scheme2 frame" in shown, "degraded" in shown, "failed" in shown) == (True, False, False)
+    assert (tmp_path / "sent_ch1.cf32").read_bytes().startswith((tmp_path / "visitor.cf32").read_bytes() * 2)
