@@ -3,12 +3,12 @@
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import WIDTH, Array, Block, Rows, at, in_lane, put, splat, zero_rows
+from rx_pipeline.jit.lanes import WIDTH, Array, Block, Rows, at, conj, in_lane, put, reciprocal, splat, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model import waveform
 from rx_pipeline.model.ambiguity import Line, mirror_line, rival_map
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.numerics.linalg import eliminate
+from rx_pipeline.numerics.linalg import clear, eliminate
 from rx_pipeline.stages.delays.profile import Profiler, delay_profile, make_profiler
 from rx_pipeline.stages.setup import HEIGHT, LEAST, MOST, TIME, Setup, X, Y, antenna_count
 
@@ -33,7 +33,9 @@ class Search(Struct):
     captured: Array  # (cells,): energy at the best time offset
     offset_bins: Array  # (cells,)
     peaks: Array  # cells that beat their neighbours
-    gram: Rows  # with eight cells across the lanes
+    gram: Rows  # with eight cells across the lanes, as in the next two
+    solved: Rows  # (paths,)
+    by_offset: Rows  # (trial time offsets,): the energy captured
     offset_step: int  # profile bins from one trial time offset to the next
 
 
@@ -63,7 +65,9 @@ def make_search(setup: Setup, grid: Grid, offset_step: int = 2) -> Search:
         captured=np.zeros(cells),
         offset_bins=np.zeros(cells, np.int64),
         peaks=np.zeros(cells, np.int64),
-        gram=zero_rows(paths + 1, (paths + 1) * WIDTH),
+        gram=zero_rows(paths, paths * WIDTH),
+        solved=zero_rows(paths * WIDTH),
+        by_offset=zero_rows((2 * setup.offset_range * WIDTH // offset_step + 1) * WIDTH),
         offset_step=offset_step,
     )
 
@@ -71,41 +75,55 @@ def make_search(setup: Setup, grid: Grid, offset_step: int = 2) -> Search:
 @kernel
 def scan_area(search: Search, setup: Setup, channels: Rows) -> int:
     """Scores every cell on a user's (guides, subcarriers), and returns how many peaks there are for `take_peak`."""
-    reach = setup.offset_range * WIDTH
+    first_offset, by_offset = -setup.offset_range * WIDTH, search.by_offset
     for guide in range(setup.guides):
         delay_profile(search.profiler, channels[guide], search.profile[guide])
     for block in range(len(search.grid.delay_bin)):
-        for offset in range(-reach, reach + 1, search.offset_step):
-            summed = splat(0j)
-            for guide in range(setup.guides):
-                summed += _project(search, setup, block, guide, offset)
-            for lane in range(WIDTH):
-                cell, captured = block * WIDTH + lane, in_lane(summed, lane).real
-                if offset == -reach or captured > search.captured[cell]:
-                    search.captured[cell], search.offset_bins[cell] = captured, offset
+        clear(by_offset)
+        for guide in range(setup.guides):
+            bins, count = search.grid.delay_bin[block, setup.first_antenna[guide] :], antenna_count(setup, guide)
+            _factor_gram(search, setup, bins, count)  # a time offset moves all paths alike, and so leaves it as it is
+            for trial in range(len(by_offset)):
+                by_offset[trial] += _project(search, guide, bins, count, first_offset + trial * search.offset_step)
+        for lane in range(WIDTH):
+            cell, best = block * WIDTH + lane, 0
+            for trial in range(1, len(by_offset)):
+                if in_lane(by_offset[trial], lane).real > in_lane(by_offset[best], lane).real:
+                    best = trial
+            search.captured[cell] = in_lane(by_offset[best], lane).real
+            search.offset_bins[cell] = first_offset + best * search.offset_step
     return _find_peaks(search)
 
 
 @inline
-def _project(search: Search, setup: Setup, block: int, guide: int, offset: int) -> Block:
-    """cᴴ Γ⁻¹ c for eight cells: c are the paths' correlations, and Γ their Gram matrix.
-
-    It is minus the Schur complement of Γ bordered by c and a zero.
-    """
-    count, overlap, gram = antenna_count(setup, guide), search.grid.overlap, search.gram
-    bins = search.grid.delay_bin[block, setup.first_antenna[guide] :]
-    gram[count, count] = splat(0j)
+def _factor_gram(search: Search, setup: Setup, bins: Array, count: int) -> None:
+    """Γ = L D Lᴴ, the Gram matrix of the paths of eight cells. Leaves L D in `gram`, but D⁻¹ on its diagonal."""
+    overlap, gram = search.grid.overlap, search.gram
     for row in range(count):
         gram[row, row] = splat(complex(setup.used * (1 + RIDGE)))
-        for lane in range(WIDTH):
-            correlation = at(search.profile[guide], bins[row, lane] + offset)
-            put(gram[count], row * WIDTH + lane, correlation.conjugate())
         for column in range(row):
             for lane in range(WIDTH):
                 apart = len(overlap) // 2 + bins[column, lane] - bins[row, lane]
                 put(gram[row], column * WIDTH + lane, overlap[apart])
-    eliminate(gram, count + 1)
-    return gram[count, count] * -1.0
+    eliminate(gram, count)
+    for row in range(count):
+        gram[row, row] = reciprocal(gram[row, row])
+
+
+@inline
+def _project(search: Search, guide: int, bins: Array, count: int, offset: int) -> Block:
+    """cᴴ Γ⁻¹ c by forward substitution, where c are the paths' correlations with the channel."""
+    gram, solved, captured = search.gram, search.solved, splat(0j)
+    for row in range(count):
+        for lane in range(WIDTH):
+            put(solved, row * WIDTH + lane, at(search.profile[guide], bins[row, lane] + offset))
+    for row in range(count):
+        novel = solved[row]
+        for column in range(row):
+            novel -= gram[row, column] * solved[column]
+        solved[row] = novel * gram[row, row]
+        captured += conj(novel) * solved[row]
+    return captured
 
 
 @inline

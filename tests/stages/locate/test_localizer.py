@@ -8,7 +8,7 @@ from rx_pipeline.stages.frame import CLOCK, OK
 from rx_pipeline.stages.locate.clocks import share_clock
 from rx_pipeline.stages.locate.fit import make_fit
 from rx_pipeline.stages.locate.refine import refine
-from rx_pipeline.stages.locate.search import make_grid, make_search, scan_area
+from rx_pipeline.stages.locate.search import RIDGE, make_grid, make_search, scan_area
 from rx_pipeline.stages.locate.trilateration import make_trilateration, trilaterate
 from tests.helpers import SEARCH, observed, projection_residual, scenario_with, users
 
@@ -70,6 +70,22 @@ def test_the_area_search_scores_cells_by_projected_energy():
         left = sum(np.sum(np.abs(projection_residual(scenario, channel[0, g], delays[g])) ** 2) for g in range(2))
         assert search.captured[cell] == pytest.approx(whole - left, abs=0.03 * whole)
     assert np.linalg.norm(cells_m[search.captured.argmax()] - SPOTS_M[0]) < 0.5
+
+
+def test_the_area_search_gives_each_cell_its_best_time_offset():
+    scenario = scenario_with(users(power_db=[0]), SEARCH)
+    geometry, frame, channel = observed(scenario, SPOTS_M[:1], 1e-11)
+    search = make_search(frame.setup, make_grid(geometry, frame.setup))
+    scan_first_user(search, frame)
+    cells_m, reach = search.grid.cell_m.reshape(-1, 2), 8 * frame.setup.offset_range
+    offset_bins, ridge = np.arange(-reach, reach + 1, 2), RIDGE * frame.setup.used * np.eye(3)
+    for cell in range(0, len(cells_m), 17):
+        bins = np.rint(geometry.delay_samples(cells_m[cell]) * 8) + offset_bins[:, None]
+        atoms = waveform.steering(scenario, bins / 8).reshape(len(bins), 2, 3, -1)
+        seen = atoms.conj() @ channel[0, ..., None]
+        captured = (seen.conj().mT @ np.linalg.solve(atoms.conj() @ atoms.mT + ridge, seen)).real.sum(axis=(1, 2, 3))
+        assert search.captured[cell] == pytest.approx(captured.max(), rel=1e-6)
+        assert search.offset_bins[cell] == offset_bins[captured.argmax()]
 
 
 def test_a_shared_clock_is_generalised_least_squares_without_the_user_who_disagrees():
