@@ -5,7 +5,7 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.stages.frame import ABSENT, Frame
+from rx_pipeline.stages.frame import ABSENT, OK, Frame
 from rx_pipeline.stages.setup import X, Y, squared_deviations
 
 SPEED = 2  # a state holds x and y, and from here on their speeds
@@ -23,6 +23,7 @@ class Tracks(Struct):
     cov: Array  # (users, STATE_SIZE, STATE_SIZE)
     strays: Array
     fixes: Array  # since the track began
+    unconfirmed: Array  # whether all its fixes were degraded
     unfed_s: Array  # time since the last accepted fix
     innovation_cov: Array
     cross: Array  # the state's covariance with the position
@@ -35,6 +36,7 @@ def make_tracks(users: int) -> Tracks:
         cov=np.zeros((users, STATE_SIZE, STATE_SIZE)),
         strays=np.zeros(users, np.int64),
         fixes=np.zeros(users, np.int64),
+        unconfirmed=np.zeros(users, np.bool_),
         unfed_s=np.zeros(users),
         innovation_cov=np.zeros((SPEED, SPEED)),
         cross=np.zeros((STATE_SIZE, SPEED)),
@@ -54,14 +56,18 @@ def follow(tracks: Tracks, frame: Frame, repeats: float) -> None:
             tracks.alive[user] &= tracks.unfed_s[user] <= COAST_S
             continue
         fix, fix_cov = frame.fixes.pose[user], frame.fixes.cov[user]
+        is_ok, cov = frame.fixes.status[user] == OK, tracks.cov[user]
+        if is_ok and tracks.unconfirmed[user] and fix_cov[X, X] + fix_cov[Y, Y] < cov[X, X] + cov[Y, Y]:
+            tracks.alive[user] = False  # degraded fixes may all have been at one wrong place
         if tracks.alive[user] and not _update(tracks, user, fix, fix_cov, repeats):
             tracks.strays[user] += 1
             if tracks.strays[user] <= MOST_STRAYS and tracks.unfed_s[user] - elapsed_s <= COAST_S:
                 continue
             tracks.alive[user] = False
         if not tracks.alive[user]:
-            _start(tracks.state[user], tracks.cov[user], fix, fix_cov)
-            tracks.fixes[user] = 0
+            _start(tracks.state[user], cov, fix, fix_cov)
+            tracks.fixes[user], tracks.unconfirmed[user] = 0, True
+        tracks.unconfirmed[user] &= not is_ok
         tracks.fixes[user] += 1
         tracks.alive[user], tracks.strays[user], tracks.unfed_s[user] = True, 0, 0
 

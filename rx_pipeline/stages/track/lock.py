@@ -18,7 +18,9 @@ from rx_pipeline.stages.track.state import VELOCITY, PhaseFilters, phase_step_va
 LEAST_FIXES, PROBATION_STEPS = 64, 16
 # The phases' predicted variance. Below the first a frame is skipped; beyond the second they may be a turn off.
 IDLE_STEP_VAR, MOST_STEP_VAR = 0.2**2, 1.4**2
-MOST_SKIPPED = 2  # frames in a row
+MOST_SKIPPED = 2  # frames in a row, unless they come faster than the next
+# A step's Jacobian has the estimated speed's noise in it, so each step adds a little bias. Many short ones add up.
+SHORTEST_STEP_S = 0.0025
 MOST_SURPRISE, LEAST_COHERENCE, PHASE_MEMORY = 6.0, 0.35, 8  # the last is in steps
 ONE_SURPRISE = 2 * MOST_SURPRISE  # the most that one step counts for: an echo that fades makes a few bad ones
 MOST_STRAY_SHARE, STRAY_MEMORY = 0.6, 150  # of fixes outside the gate; steps
@@ -74,7 +76,7 @@ def is_step_due(locks: Locks, work: PhaseFilters, frame: Frame, user: int) -> bo
         return False
     locks.skipped[user] += 1
     can_wait = phase_step_var(work, speed_var, locks.unheard_s[user] + elapsed_s) < IDLE_STEP_VAR
-    if can_wait and locks.skipped[user] <= MOST_SKIPPED:
+    if can_wait and locks.skipped[user] <= max(MOST_SKIPPED, SHORTEST_STEP_S / elapsed_s):
         return False
     locks.steps[user], locks.skipped[user] = locks.steps[user] + 1, 0
     return True

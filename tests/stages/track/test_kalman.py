@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rx_pipeline import Receiver
-from rx_pipeline.stages.frame import ABSENT, OK
+from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS, OK
 from rx_pipeline.stages.track import kalman
 from tests.helpers import observed, scenario_with, simulate, solve_tracks, users
 
@@ -14,9 +14,9 @@ def follow():
     _, frame, _ = observed(scenario_with(users(power_db=[0])), [[0, 0]], 1e-10)
     tracks = kalman.make_tracks(1)
 
-    def step(fix_m, elapsed_s=0.01):
-        frame.fixes.status[0] = ABSENT if fix_m is None else OK
-        frame.fixes.pose[0, :2], frame.fixes.cov[0, :2, :2] = 0 if fix_m is None else fix_m, FIX_COV
+    def step(fix_m, elapsed_s=0.01, status=OK, cov=FIX_COV):
+        frame.fixes.status[0] = ABSENT if fix_m is None else status
+        frame.fixes.pose[0, :2], frame.fixes.cov[0, :2, :2] = 0 if fix_m is None else fix_m, cov
         frame.elapsed_s = elapsed_s
         kalman.follow(tracks, frame, 1.0)
         return (tracks.state[0].copy(), tracks.cov[0].copy()) if tracks.alive[0] else None
@@ -48,6 +48,13 @@ def test_strays_absences_and_jumps(follow):
     jumped = [follow([-4, 2])[0][0] for _ in range(kalman.MOST_STRAYS + 1)]
     assert jumped[-2:] == pytest.approx([1.55, -4], abs=0.02)
     assert follow(None, kalman.COAST_S + 0.1) is None
+
+
+def test_the_first_good_fix_replaces_a_track_of_ambiguous_ones(follow):
+    for _ in range(4):
+        follow([7, 2], status=AMBIGUOUS, cov=8 * np.eye(2))
+    assert follow([2, 2], cov=0.5 * np.eye(2))[0][:2].tolist() == [2, 2]
+    assert 2 < follow([3, 2], cov=0.25 * np.eye(2))[0][0] < 2.7  # later ones are averaged
 
 
 def test_tracks_halve_the_error_at_sharp_corners_too():

@@ -67,6 +67,16 @@ def test_it_falls_back_to_delays_and_locks_again(walk, mishap):
     assert np.median(tracks.error_m[-500:]) < 0.005
 
 
+def test_very_fast_frames_do_not_pull_the_track_away():
+    guides = [{"sink_m": [-8, y, 3], "antennas_m": [[x, y, 3] for x in (-4, 0, 4)]} for y in (-9, 9)]
+    fast = {"radio.frame_rate_hz": 5e4, "radio.carrier_hz": 5.8e9, "receiver.clock": "free", "waveguide": guides}
+    scenario = scenario_with(fast, base="demo")
+    tracks = solve_tracks(Receiver(scenario), simulate(scenario, 20_000), skip=15_000)
+    assert tracks.locked.all()
+    assert tracks.coverage > 0.7
+    assert np.median(tracks.error_m) < 0.5 * np.median(tracks.fix_error_m)
+
+
 def test_frames_too_slow_for_the_phase_give_the_tracks_from_delays(walk):
     slow, batch = {"radio.frame_rate_hz": 100}, cut(walk, np.arange(0, 3000, 10))
     ours, plain = (solve_tracks(Receiver(scenario_with(slow, each, base="demo")), batch) for each in ({}, NO_PHASE))
