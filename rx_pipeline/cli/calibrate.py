@@ -65,6 +65,9 @@ def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: 
         for finding in findings:
             log.warning("%s", finding.text)
         print(*describe(unknowns, calibration), sep="\n")
+        corrected = unknowns.corrected(calibration.corrections, calibration.images)
+        for finding in diagnosis.what_remains(corrected, captured, calibration):
+            log.warning("the samples still do not fit, so do not trust these values yet. %s", finding.text)
         text = edited(text, unknowns.changes(calibration.corrections, calibration.images), scenario.name)
         parse_scenario(text, out)  # a delay may now outlast the prefix
         file.write(text)

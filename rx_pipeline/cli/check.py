@@ -81,7 +81,8 @@ def _plain(value: object) -> object:
 
 def _print_report(findings: "list[Finding]", measurements: "Measurements | None") -> None:
     for number, finding in enumerate(findings, 1):
-        print(textwrap.fill(f"{number}. {printable(finding.text)} [{finding.kind}]", 100, subsequent_indent="   "))
+        text = f"{number}. {printable(finding.text)} [{finding.kind}]"
+        print(textwrap.fill(text, 100, subsequent_indent="   ", break_on_hyphens=False))
     if measurements is None:
         print("\nMend this first, and check again: it hides any other fault.")
         return

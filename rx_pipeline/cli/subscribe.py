@@ -29,7 +29,10 @@ def subscribe(
         float | None, typer.Option(metavar="HZ", help="At most this many a second for each site, always the newest.")
     ] = None,
 ) -> None:
-    """Show what one or more receivers publish. Topics other than pos are always JSON, with bytes in base64."""
+    """Show what one or more receivers publish: as a live table, or in a pipe as a line a second.
+
+    Topics other than pos are always JSON, with bytes in base64.
+    """
     stop = stop_on_signal()
     from rx_pipeline.wire.listener import bodies
 

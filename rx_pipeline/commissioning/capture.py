@@ -44,7 +44,7 @@ def capture(blocks: Blocks, scenario: Scenario, origin: str) -> Capture:
                 stretch = np.zeros((guides, position % period), np.complex64)
             stretch, stretch_end = np.hstack([stretch, samples[:, :wanted]]), position + samples.shape[1]
         for time_s, frame in framer.frames(position, samples):
-            if seen % step == 0 and frame.any() and np.all(np.abs(frame) < 1e30):
+            if seen % step == 0 and np.isfinite(frame).all() and 0 < np.abs(frame).max() < 1e30:
                 kept.append((time_s, frame.copy()))
             seen += 1
             if len(kept) > most:
@@ -85,7 +85,7 @@ def live_blocks(inlet: Inlet, scenario: Scenario, wire_format: Format, seconds: 
     """A source's samples for so many seconds from its first, or until it starts anew."""
     guides, end, last_seq = len(scenario.waveguides), 0, None
     items = Deinterleaver(guides, scenario.radio.sample_rate_hz, tagged=wire_format == "gr-tags")
-    stop_s, trouble = time.monotonic() + PATIENCE_S, "nothing was sent"
+    stop_s, trouble = time.monotonic() + PATIENCE_S, ""
     while time.monotonic() < stop_s:
         inlet.mend()
         try:
@@ -115,7 +115,9 @@ def live_blocks(inlet: Inlet, scenario: Scenario, wire_format: Format, seconds: 
             end = position + samples.shape[1]
             yield position, samples
     if end == 0:
-        raise BadInput(f"no samples from {inlet.endpoint} in {PATIENCE_S:g} s: {trouble}")
+        raise BadInput(
+            f"no samples from {inlet.endpoint} in {PATIENCE_S:g} s: {trouble or inlet.why_silent(wire_format)}"
+        )
 
 
 def _frame_length(scenario: Scenario, samples: Array) -> int:

@@ -65,7 +65,7 @@ def diagnose(
         findings.append(Finding("clipping", text, []))
     findings += _images(calibration.images)
     findings += [_correction(unknowns, calibration.corrections, group) for group in calibration.needed]
-    return findings + _what_remains(corrected, capture, calibration), measurements
+    return findings + what_remains(corrected, capture, calibration), measurements
 
 
 def _images(images: Array) -> list[Finding]:
@@ -102,7 +102,7 @@ def _correction(unknowns: Unknowns, corrections: Array, group: Group) -> Finding
     return Finding(kind, sentence(f"{text}: {CURE}."), numbers)
 
 
-def _what_remains(corrected: Scenario, capture: Capture, calibration: walk.Calibration) -> list[Finding]:
+def what_remains(corrected: Scenario, capture: Capture, calibration: walk.Calibration) -> list[Finding]:
     """What the receiver would still complain of, as it is set, after a calibration."""
     probe = Probe(corrected)
     status = np.array([probe.own_status() for _ in probe.run(capture)])
@@ -114,7 +114,10 @@ def _what_remains(corrected: Scenario, capture: Capture, calibration: walk.Calib
     kinds = {finding.kind for finding in probe.findings()} - {"dead-waveguide", "iq-imbalance"}
     share = calibration.after.echo_share
     if not corrected.receiver.echoes and share > ECHOES_MATTER and (kinds or np.mean(status == OK) < 1 - OFTEN):
-        text = f"Echoes carry {share:.0%} of the power: set echoes = true in [receiver]."
+        text = (
+            f"Echoes carry {share:.0%} of the power: set echoes = true in [receiver]. If nothing there reflects, "
+            "check antennas_m: a path that is far out of place looks like an echo."
+        )
         return [Finding("echoes", text, []), *findings]
     if kinds or probe.scatter() > UNSTEADY:
         findings.append(_misfit(probe))

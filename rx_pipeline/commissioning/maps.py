@@ -27,7 +27,7 @@ def as_text(title: str, plan: Plan) -> str:
         "",
         f"median {median_cm:.3g} cm, worst {worst:.3g} cm at ({x:.1f}, {y:.1f}) m",
         f"90 % of the area is within {most_cm:.3g} cm",
-        f"other users' pilots add up to {plan.noise_gain_db:.1f} dB",
+        f"sharing the frame with other users costs at most {plan.noise_gain_db:.1f} dB",
         f"the cyclic prefix has {plan.prefix_margin:.1f} samples to spare",
     ]
     if _has_echoes(plan):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rx_pipeline.model import waveform
-from rx_pipeline.model.ambiguity import mirror_line, mirrored_inside, rival_map
+from rx_pipeline.model.ambiguity import exchangeable_guides, mirror_line, mirrored_inside, rival_map
 from rx_pipeline.model.bound import cramer_rao
 from rx_pipeline.model.geometry import Array, Geometry
 from rx_pipeline.model.scenario import Scenario
@@ -50,6 +50,11 @@ def plan_site(scenario: Scenario) -> Plan:
     margin = scenario.radio.cyclic_prefix - geometry.delay_range_samples()[1]
 
     warnings = _ambiguities(geometry, cell_m)
+    if pair := exchangeable_guides(geometry):
+        warnings.append(
+            f"symmetry: if the cables of waveguides {pair[0] + 1} and {pair[1] + 1} are swapped, the positions are "
+            "wrong and no check can tell; move an antenna, or try a user at a known place"
+        )
     if noise_gain_db > NOTABLE_NOISE_GAIN_DB:
         warnings.append(
             f"pilot conditioning: the condition number is {waveform.pilot_condition(scenario):.0f}, so users near "

@@ -51,6 +51,8 @@ def describe(unknowns: Unknowns, calibration: Calibration) -> list[str]:
                 lines.append(f"  {key:18}{value:34}changed")
             elif determined:
                 lines.append(f"  {key:18}{value:34}left alone: it fits")
+            elif key == "delay_offset_s" and number == calibration.reference_guide:
+                lines.append(f"  {key:18}{'':34}left alone: the others count from it")
             else:
                 lines.append(f"  {key:18}{'':34}left alone: this walk does not determine it")
     if scenario.fits_time_offset:
@@ -58,8 +60,9 @@ def describe(unknowns: Unknowns, calibration: Calibration) -> list[str]:
     elif not calibration.common_offset_sd < DETERMINED * priors[0, offset]:
         lines.append("A delay common to all waveguides is left alone: from these antennas, the walk hardly shows it.")
     before, after = calibration.before, calibration.after
+    before_cm, after_cm = 100 * before.delay_residual_m, 100 * after.delay_residual_m
     return [
         *lines,
-        f"delay residual: {100 * before.delay_residual_m:.1f} cm before, {100 * after.delay_residual_m:.1f} cm after",
-        f"leftover over the noise: {before.leftover_db:.1f} dB before, {after.leftover_db:.1f} dB after",
+        f"the path lengths miss the fixes by {before_cm:.1f} cm before, {after_cm:.1f} cm after",
+        f"what is left is {before.leftover_db:z.1f} dB over the noise before, {after.leftover_db:z.1f} dB after",
     ]

@@ -1,12 +1,14 @@
 """What each waveguide shows before any position is sought: whether frames are there, when, and which way round."""
 
 import numpy as np
+from scipy.signal import find_peaks
 
 from rx_pipeline.conditions import Finding, name_guides, sentence
 from rx_pipeline.framing.detector import Detector
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 
+LEAST_REPEATS, MOSTLY = 3, 0.75
 AS_GOOD = 0.8  # a start that explains this much of what the best does may be the same one, seen through echoes
 
 
@@ -19,7 +21,10 @@ def check_signals(scenario: Scenario, stretch: Array) -> list[Finding]:
     peak = np.maximum(straight.max(axis=1), mirrored.max(axis=1))
     heard = peak > detector.faintest_share(guides=1, frames=max(stretch.shape[1] // period - 1, 1))
     if not heard.any():
-        text = "No waveguide carries the pilots: check that the users send, and the keys of [radio] and [pilots]."
+        text = (
+            "No waveguide carries the pilots: check that the users send, the keys of [radio] and [pilots], frame_gap "
+            "among them, and the samples' datatype."
+        )
         return [Finding("no-signal", text, _numbers(~heard))]
     swapped = heard & (AS_GOOD * mirrored.max(axis=1) > straight.max(axis=1))
     cures = [
@@ -29,7 +34,8 @@ def check_signals(scenario: Scenario, stretch: Array) -> list[Finding]:
     findings = [
         Finding(kind, text.format(name_guides(_numbers(at))), _numbers(at)) for kind, at, text in cures if at.any()
     ]
-    return findings + _check_timing(scenario, np.where(swapped[:, None], mirrored, straight), heard)
+    timing = _check_period(scenario, detector.shares(stretch[heard]))
+    return findings + (timing or _check_timing(scenario, np.where(swapped[:, None], mirrored, straight), heard))
 
 
 def _numbers(chosen: Array) -> list[int]:
@@ -42,6 +48,21 @@ def _folded(shares: Array, period: int) -> Array:
     return np.asarray(np.bincount(starts, shares, period) / np.bincount(starts, minlength=period).clip(1))
 
 
+def _check_period(scenario: Scenario, shares: Array) -> list[Finding]:
+    """Frames that come several times in a period would pass for frames that start anywhere, or for bad clocks."""
+    slack = scenario.radio.cyclic_prefix
+    steps = np.diff(find_peaks(shares, AS_GOOD * shares.max(), distance=max(scenario.pilot_samples - slack, 1))[0])
+    if len(steps) < LEAST_REPEATS or np.mean(regular := np.abs(steps - np.median(steps)) <= slack) < MOSTLY:
+        return []
+    if LEAST_REPEATS * (period := max(round(steps[regular].mean()), scenario.pilot_samples)) > scenario.frame_samples:
+        return []
+    text = (
+        f"The frames repeat about every {period} samples, not {scenario.frame_samples}: if they were sent with "
+        f"frame_gap = {period - scenario.pilot_samples}, set that in [radio]."
+    )
+    return [Finding("frame-timing", text, [])]
+
+
 def _check_timing(scenario: Scenario, shares: Array, heard: Array) -> list[Finding]:
     period, findings = scenario.frame_samples, []
     fits = shares >= AS_GOOD * shares.max(axis=1, keepdims=True)
@@ -49,6 +70,7 @@ def _check_timing(scenario: Scenario, shares: Array, heard: Array) -> list[Findi
     turns = np.exp(2j * np.pi * np.arange(period) / period)
     tops = shares >= 0.97 * shares.max(axis=1, keepdims=True)
     starts = np.rint(np.angle(tops @ turns) * period / (2 * np.pi)).astype(int)
+    starts = np.where(fits[np.arange(len(fits)), starts], starts, shares.argmax(axis=1))  # not between two peaks
     aligned, reference = scenario.receiver.framing == "aligned", 0
     if not (aligned and fits[heard, 0].any()):
         reference = max(starts[heard], key=lambda start: fits[heard, start].sum())

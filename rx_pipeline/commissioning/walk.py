@@ -28,6 +28,7 @@ class Calibration(NamedTuple):
     corrections: Array  # zero where none is made
     deviation: Array  # of each, with all others unknown too
     common_offset_sd: float
+    reference_guide: int | None  # that the offsets count from, if their mean is unknown
     needed: list[Group]  # the most telling first
     images: Array  # (waveguides,): β of y = x + β x*, zero where none is corrected
     image_deviation: Array
@@ -70,15 +71,16 @@ def calibrate(unknowns: Unknowns, capture: Capture, start: Array, advance: Calla
     )
 
 
-def _deviations(unknowns: Unknowns, precision: Array, chosen: Array) -> tuple[Array, float]:
+def _deviations(unknowns: Unknowns, precision: Array, chosen: Array) -> tuple[Array, float, int | None]:
     """Of each correction, and of the offsets' mean. If that is all but unknown, offsets count from one that stays."""
     cov, offsets = np.linalg.inv(precision), np.arange(unknowns.guides) * unknowns.each + unknowns.OFFSET
     common_sd = float(np.sqrt(cov[np.ix_(offsets, offsets)].mean()))
+    reference = None
     if common_sd > DETERMINED * OFFSET_SD and not chosen[offsets].all():
-        held = offsets[np.argmin(chosen[offsets] != 0)]
+        held = offsets[reference := int(np.argmin(chosen[offsets] != 0))]
         cov, variance = cov - np.outer(cov[held], cov[held]) / cov[held, held], cov[held, held]
         cov[held, held] = variance
-    return np.sqrt(cov.diagonal().clip(0)), common_sd
+    return np.sqrt(cov.diagonal().clip(0)), common_sd, reference
 
 
 def _image(equations: Equations) -> Array:

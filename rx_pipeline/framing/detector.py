@@ -58,7 +58,7 @@ class Detector:
         return found
 
     def shares(self, samples: Array) -> Array:
-        samples = np.nan_to_num(samples.astype(complex), posinf=0, neginf=0)
+        samples = np.nan_to_num(samples, posinf=0, neginf=0).astype(complex)  # a signalling NaN warns when cast
         samples -= samples.mean(axis=1, keepdims=True)  # DC
         count, symbol = max(samples.shape[1] - self._length + 1, 1), len(self._symbol)
         size = scipy.fft.next_fast_len(samples.shape[1] + self._earliest + self._spread + symbol)

@@ -82,7 +82,7 @@ class _Report:
                 cache_folder().mkdir(parents=True, exist_ok=True)
                 with tempfile.TemporaryFile(dir=cache_folder()) as probe:
                     probe.write(bytes(2**16))
-                log.info("compiling the kernels for this processor; this takes about a minute, once")
+                log.info("compiling kernels that the cache lacks; this can take a minute or two, and they are kept")
             except OSError as error:
                 self.cannot_save(error)
         self.compiled = True

@@ -1,13 +1,16 @@
 """Where two places far apart give the same delays."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import orthogonal_procrustes
 from scipy.spatial import KDTree
 
 from rx_pipeline.model.geometry import Array, Geometry
 
 SAME_DELAYS = 0.7  # root mean square, in cells: a rival's nearest cell centre can be this far off
+SAME_PLACE = 0.05  # samples
 
 
 class Line(NamedTuple):
@@ -20,7 +23,7 @@ def mirror_line(geometry: Geometry) -> Line | None:
     plan_m = geometry.antenna_m[:, :2]
     middle_m = plan_m.mean(axis=0)
     _, normal = np.linalg.svd(plan_m - middle_m, full_matrices=False).Vh
-    on_line = np.abs((plan_m - middle_m) @ normal).max() * geometry.samples_per_m < 0.05
+    on_line = np.abs((plan_m - middle_m) @ normal).max() * geometry.samples_per_m < SAME_PLACE
     return Line(normal.copy(), middle_m @ normal) if on_line else None
 
 
@@ -29,7 +32,29 @@ def mirrored_inside(geometry: Geometry, position_m: Array) -> Array:
     if (line := mirror_line(geometry)) is None:
         return np.zeros(position_m.shape[:-1], bool)
     image_m = position_m - 2 * (position_m @ line.normal - line.distance_m)[..., None] * line.normal
-    return np.asarray(((image_m >= geometry.area_m[0]) & (image_m <= geometry.area_m[1])).all(axis=-1))
+    return _inside(geometry, image_m)
+
+
+def _inside(geometry: Geometry, position_m: Array) -> Array:
+    return np.asarray(((position_m >= geometry.area_m[0]) & (position_m <= geometry.area_m[1])).all(axis=-1))
+
+
+def exchangeable_guides(geometry: Geometry) -> tuple[int, int] | None:
+    """Two waveguides whose swapped cables would look like the site's mirror image, or like the site turned round."""
+    middle_m, centre_m = geometry.antenna_m[:, :2].mean(axis=0), geometry.area_m.mean(axis=0)
+    plan_m, delays = geometry.antenna_m[:, :2] - middle_m, geometry.delay_samples(centre_m)
+    members = [np.arange(len(plan_m))[antennas] for antennas in geometry.antennas_by_guide()]
+    for one, other in itertools.combinations(range(len(members)), 2):
+        if len(members[one]) == len(members[other]):
+            order = np.arange(len(plan_m))
+            order[members[one]], order[members[other]] = members[other], members[one]
+            turn, _ = orthogonal_procrustes(plan_m, plan_m[order])
+            image_m = (centre_m - middle_m) @ turn + middle_m
+            in_place = np.abs(plan_m @ turn - plan_m[order]).max() * geometry.samples_per_m
+            in_delay = np.abs(geometry.delay_samples(image_m)[order] - delays).max()
+            if max(in_place, in_delay) < SAME_PLACE and _inside(geometry, image_m):
+                return one, other
+    return None
 
 
 def rival_map(geometry: Geometry, cell_m: Array) -> Array:

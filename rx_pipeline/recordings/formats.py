@@ -54,7 +54,8 @@ def open_datasets(path: Path, channels: int, datatype: str | None, files: ExitSt
 
 def _headerless(path: Path, channels: int, datatype: str, files: ExitStack) -> Dataset:
     following = re.sub(r"(?<=ch)\d+$", lambda number: str(int(number[0]) + 1), path.stem)
-    if channels > 1 and following != path.stem and path.with_stem(following).exists():
-        log.warning("%s is read as %d interleaved waveguides; if it holds one, name each one's file", path, channels)
+    if channels > 1:
+        level = logging.WARNING if following != path.stem and path.with_stem(following).exists() else logging.INFO
+        log.log(level, "%s is read as %d interleaved waveguides; if it holds one, name each one's file", path, channels)
     top = {"core:datatype": sigmf_name(datatype), "core:num_channels": channels}
     return described(open_stored(path, files), Metadata.model_validate({"global": top}), str(path), [path])

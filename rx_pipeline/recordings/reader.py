@@ -29,6 +29,8 @@ class Recording:
         channels = guides if len(paths) == 1 else 1
         self._sets = [dataset for path in paths for dataset in open_datasets(path, channels, datatype, files)]
         self.paths = [path for dataset in self._sets for path in dataset.paths]
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise BadInput(f"{names}: a file is named twice; each waveguide needs its own")
         for dataset in self._sets:
             _check(dataset, scenario, datatype)
         if (channels := sum(dataset.channels for dataset in self._sets)) != guides:

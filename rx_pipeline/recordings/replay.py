@@ -34,12 +34,16 @@ def replay(
     else:
         framer = Cutter(receiver, counts, 1 / scenario.radio.frame_rate_hz)
 
+    anyone_heard = False
+
     def outcomes() -> Iterator[Outcome]:
+        nonlocal anyone_heard
         while outcome := framer.next():
             if isinstance(outcome.result, Rejected):
                 counts.reject(outcome.seq, outcome.result)
             else:
                 counts.solve(outcome.seq, outcome.result.clipped)
+                anyone_heard = anyone_heard or set(outcome.result.status) != {"absent"}
             yield outcome
 
     for position, samples in recording.blocks():
@@ -56,6 +60,8 @@ def replay(
         if recording.samples < scenario.pilot_samples or not why:
             why = f"no whole frame of {scenario.pilot_samples} samples in its {recording.samples}"
         raise BadInput(f"{recording.paths[0]}: {why}")
+    if not anyone_heard:
+        log.warning("no user is heard in any frame; `rx-pipeline check` can say why")
     left = framer.queue.end - framer.next_start
     if left > receiver.offset_range and not framer.unlocked:
         log.warning("the last frame is cut off after %d of %d samples, and left out", left, scenario.pilot_samples)

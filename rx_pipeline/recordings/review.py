@@ -20,6 +20,7 @@ from rx_pipeline.stages.summary import POSITION, TRACK
 log = logging.getLogger(__name__)
 MOST_TRUTH_BYTES = 2**28
 MOST_DOTS = 2000  # of one user's fixes in a plot
+LEAP_M, LEAP_STEPS = 0.5, 20  # a step longer than both, the latter in median steps, is a new track
 _COLUMNS = "seq", "user", "x_m", "y_m"
 _PLACES = np.array([POSITION, POSITION + 1, TRACK, TRACK + 1])
 
@@ -97,7 +98,7 @@ class Review:
             for number, user in enumerate(scenario.users):
                 colour = COLOURS[number % len(COLOURS)]
                 axes.plot(*fixes_m[::step, number].T, ".", color=colour, markersize=3, alpha=0.3)
-                (marks[f"user {printable(user.id)}"],) = axes.plot(*tracks_m[:, number].T, color=colour, linewidth=2)
+                (marks[f"user {printable(user.id)}"],) = axes.plot(*_broken(tracks_m[:, number]).T, color=colour, lw=2)
                 if self._truth:
                     (truth,) = axes.plot(*true_m[:, number].T, "k--", linewidth=0.7)
             marks |= {"truth": truth} if self._truth else {}
@@ -114,6 +115,13 @@ class Review:
             solved = seq[row] == who[:, 0]
             true_m[row[solved], who[solved, 1]] = where_m[solved]
         return fixes_m, tracks_m, true_m
+
+
+def _broken(track_m: Array) -> Array:
+    """With a gap wherever the track starts anew, since nobody walked from the one place to the other."""
+    step_m = np.nan_to_num(np.hypot(*np.diff(track_m, axis=0).T))
+    leaps = np.flatnonzero(step_m > max(LEAP_M, LEAP_STEPS * np.median(step_m) if len(step_m) else 0))
+    return np.insert(track_m, leaps + 1, np.nan, axis=0)
 
 
 def _spread(error_m: Array) -> str:

@@ -69,9 +69,8 @@ class FramedFeed:
         try:
             samples = read_samples(body, self._guides)
             if samples.shape[1] not in self._lengths:
-                raise Rejected(
-                    "shape", f"{samples.shape[1]} samples, and the scenario's frames have {self._lengths[1]}"
-                )
+                sizes = f"{samples.shape[1]} samples, and the scenario's frames have {self._lengths[1]}"
+                raise Rejected("shape", f"{sizes}; give both ends the same [radio] and [pilots]")
         except Rejected as error:
             self._numbering.note_bad(header)
             counts.reject(header.seq, error)

@@ -1,7 +1,6 @@
 """The receiver's loop: receive, solve, publish, and now and then report."""
 
 import gc
-import logging
 import math
 from threading import Event
 from time import monotonic, perf_counter_ns
@@ -14,13 +13,13 @@ from rx_pipeline.receiver import Receiver
 from rx_pipeline.service.backlog import Backlog
 from rx_pipeline.service.feeds import Solved, make_feed
 from rx_pipeline.service.memory import peak_memory_mb
+from rx_pipeline.service.source_log import SILENCE_S, SourceLog
 from rx_pipeline.service.timing import StageTimes
 from rx_pipeline.wire.messages import MOST_BYTES, Body, Format, Part, csi_body, layout_body
 from rx_pipeline.wire.packing import PosPacker
 from rx_pipeline.wire.sockets import Inlet, Outlet
 
-log = logging.getLogger(__name__)
-CHORES_S, WATCH_S, REPORT_S, SILENCE_S = 0.002, 0.05, 1.0, 2.0
+CHORES_S, WATCH_S, REPORT_S = 0.002, 0.05, 1.0
 READING_SHARE = 0.5  # of the time spent on all else, so that even a flood leaves time to solve
 
 
@@ -36,6 +35,7 @@ class Service:
         self.solved_s = -math.inf  # when a frame last was
         self.findings: list[Finding] = []
         self._receiver, self._packer, self._finding_log = receiver, packer, FindingLog()
+        self._source_log = SourceLog(inlet, wire_format)
         self.watched_s = self._heard_s = self._reported_s = monotonic()  # the first shows that the loop turns
         self.watched_solved = self._reported_solved = self._decode_ns = 0
         self._publish_us = 0.0
@@ -100,9 +100,8 @@ class Service:
         if self._inlet.mend():
             why = f"it broke the connection, as one over {MOST_BYTES >> 20} MB does"
             self.counts.discard(Rejected("oversized", why))
-        if self._silent != (now_s - self._heard_s > SILENCE_S):
-            self._silent = not self._silent
-            log.warning("the source at %s is %s", self._inlet.endpoint, "silent" if self._silent else "sending")
+        self._silent = now_s - self._heard_s > SILENCE_S
+        self._source_log.update(now_s, silent=self._silent)
         if now_s - self._reported_s >= REPORT_S:
             self.findings = self._receiver.findings()
             self._finding_log.update(self.findings)

@@ -170,6 +170,13 @@ class Inlet(_End):
         self._monitor.close()
         super().close()
 
+    def why_silent(self, wire_format: str) -> str:
+        """A subscriber to `iq` never sees GNU Radio's messages, which have no such topic."""
+        if not self.connected:
+            return "nothing answers there; start the source, or check the endpoint"
+        cure = "; if it is GNU Radio, give --format gr-tags or --format raw" * (wire_format == "msgpack")
+        return f"it answers, but sends no samples{cure}"
+
     def has_message(self) -> bool:
         return bool(_Raw.get(self._socket, _EVENTS) & _READABLE)  # type: ignore[operator]
 

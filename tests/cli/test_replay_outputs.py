@@ -4,8 +4,9 @@ import re
 import numpy as np
 import pytest
 
+from rx_pipeline.bench.rig import write_scenario
 from rx_pipeline.output.results import json_line
-from rx_pipeline.recordings.review import read_truth
+from rx_pipeline.recordings.review import _broken, read_truth
 from tests.cli.test_commands import record, table
 from tests.helpers import scenario_with
 from tests.running import finish
@@ -26,6 +27,31 @@ def test_csv_a_plot_and_the_errors(tmp_path):
     assert said_cm == pytest.approx(np.median(errors_cm), abs=0.006)
     assert "user _$é$" in (tmp_path / "o.svg").read_text("utf-8")
     assert finish("rx-pipeline", "replay", *recording, "--out", tmp_path / "truth.csv").returncode == 2
+
+
+def test_a_drawn_track_breaks_where_it_leaps():
+    walk_m = np.outer([0, 1, 2, 900, 901], [0.003, 0.004])
+    assert np.isnan(_broken(walk_m)).any(axis=1).tolist() == [False] * 3 + [True] + [False] * 2
+    assert not np.isnan(_broken(np.outer(range(5), [1.0, 1.0]))).any()  # slow frames
+
+
+def test_slips_with_a_recording_are_named(tmp_path):
+    recording = record(tmp_path, scenario_with({"simulation.silent_users": 4}), 5)
+    (bare := tmp_path / "a.cf32").write_bytes((tmp_path / "iq.sigmf-data").read_bytes())
+    said = finish("rx-pipeline", "replay", bare, *recording[1:]).stderr
+    assert ("2 interleaved waveguides" in said, "no user is heard" in said) == (True, True)
+    assert "named twice" in finish("rx-pipeline", "replay", bare, bare, *recording[1:]).stderr
+
+
+def test_calibrate_says_when_its_result_does_not_fit(tmp_path):
+    recording = record(tmp_path, scenario_with({"radio.frame_rate_hz": 8}, base="demo"), 64)
+    antennas_m = [[-10, -5, 3], [-10, 1.5, 3], [-10, 5, 3]]
+    moved = write_scenario(scenario_with({"waveguide.1.antennas_m": antennas_m}), tmp_path / "moved.toml")
+    said = [
+        finish("rx-pipeline", "calibrate", recording[0], "--scenario", site, "--out", tmp_path / "c.toml").stderr
+        for site in (recording[2], moved)
+    ]
+    assert ["still do not fit" in text for text in said] == [False, True]
 
 
 @pytest.mark.parametrize(

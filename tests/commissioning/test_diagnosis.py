@@ -36,8 +36,8 @@ def strolling(*changes):
     return scenario_with({"radio.frame_rate_hz": 8}, *changes, base="demo")
 
 
-def checked(scenario, frames=64):
-    batch = simulate(scenario, frames)
+def checked(scenario, frames=64, sent=None):
+    batch = simulate(sent or scenario, frames)
     stream = np.hstack([samples if samples.ndim == 2 else samples @ [1, 1j] for samples in batch.samples])
     return diagnose(scenario, capture([(0, stream.astype(np.complex64))], scenario, "simulated"), lambda count: None)
 
@@ -55,6 +55,25 @@ def test_each_fault_is_named_first(name):
 )
 def test_a_healthy_site_has_no_finding(changes):
     assert checked(strolling(changes))[0] == []
+
+
+@pytest.mark.parametrize("framing", [{}, SEARCH], ids=["aligned", "search"])
+@pytest.mark.parametrize("sent_gap", [0, 500])
+def test_a_gap_that_the_users_do_not_leave_is_named(framing, sent_gap):
+    scenario = strolling(framing, {"radio.frame_gap": 20_000})
+    (first,), _ = checked(scenario, 200, sent=strolling({"radio.frame_gap": sent_gap}))
+    assert f"frame_gap = {sent_gap}," in first.text
+
+
+@pytest.mark.parametrize("changes", [{"pilots.symbols": 4, "pilots.sequence": "dft"}, {"simulation.tx_power_dbm": -15}])
+def test_a_gap_that_they_do_leave_is_not(changes):
+    assert checked(strolling(changes, {"radio.frame_gap": 3000}), 32)[0] == []
+
+
+def test_integers_read_as_floats_are_no_signal():
+    integers = np.random.default_rng(0).integers(-300, 300, (2, 40_000), np.int16)
+    (first,), _ = diagnose(strolling(), capture([(0, integers.view(np.complex64))], strolling(), ""), lambda _: None)
+    assert (first.kind, "datatype" in first.text) == ("no-signal", True)
 
 
 def test_what_is_measured_is_what_was_simulated():
@@ -100,6 +119,7 @@ def test_what_a_walk_cannot_determine_is_left_alone_and_said():
     unknowns, calibration, _ = calibrated(free, 64)
     assert not calibration.corrections.any()
     assert "relative to one waveguide" in "\n".join(describe(unknowns, calibration))
+    assert "the others count from it" in describe(unknowns, calibration)[1]
     standing = scenario_with(users(position_m=[[2, 1]]), {"waveguide.fault.delay_s": 5e-11}, base="scheme1")
     unknowns, calibration, _ = calibrated(standing, 64)
     assert not calibration.corrections.any()

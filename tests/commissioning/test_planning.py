@@ -5,6 +5,11 @@ from rx_pipeline.commissioning.planning import plan_site
 from tests.helpers import scenario_with
 
 
+def facing(*x_m):
+    rows = {-10: (-5, 0, 5), 10: x_m}
+    return [{"sink_m": [-10, y, 3], "antennas_m": [[x, y, 3] for x in row]} for y, row in rows.items()]
+
+
 @pytest.mark.parametrize(
     ("base", "changes", "warnings"),
     [
@@ -12,6 +17,9 @@ from tests.helpers import scenario_with
         ("scheme2", {"radio.cyclic_prefix": 15}, ["cyclic-prefix margin"]),
         ("scheme2", {"pilots.symbols": 4}, ["pilot conditioning"]),
         ("scheme1", {"area.x_m": [-14, 8]}, ["mirror ambiguity"]),
+        ("scheme2", {"waveguide": facing(-5, 0, 5)}, ["symmetry"]),
+        ("scheme2", {"waveguide": facing(-5, 1, 5)}, []),
+        ("scheme2", {"waveguide": facing(-5, 0, 5), "waveguide.2.refractive_index": 1.5}, []),
     ],
 )
 def test_plan_warns_of_what_is_weak_and_nothing_else(base, changes, warnings):
