@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from threading import Event, Thread
+from threading import Event, Lock, Thread
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn
 
 import typer
@@ -104,9 +104,14 @@ def run_app(app: typer.Typer) -> NoReturn:
 
 def stop_on_signal() -> Event:
     """For commands that run until they are told to stop, which is then no failure."""
-    stop = Event()
+    stop, first = Event(), Lock()  # a second signal may interrupt `set`, which would then wait for itself
+
+    def handle(*_: object) -> None:
+        if first.acquire(blocking=False):
+            stop.set()
+
     for number in signal.SIGINT, signal.SIGTERM:
-        signal.signal(number, lambda *_: stop.set())
+        signal.signal(number, handle)
     return stop
 
 

@@ -101,7 +101,7 @@ class Service:
             why = f"it broke the connection, as one over {MOST_BYTES >> 20} MB does"
             self.counts.discard(Rejected("oversized", why))
         self._silent = now_s - self._heard_s > SILENCE_S
-        self._source_log.update(now_s, silent=self._silent)
+        self._source_log.update(now_s, heard=self._heard_s == now_s, silent=self._silent)
         if now_s - self._reported_s >= REPORT_S:
             self.findings = self._receiver.findings()
             self._finding_log.update(self.findings)

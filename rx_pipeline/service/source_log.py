@@ -16,9 +16,9 @@ class SourceLog:
         self._why: str | None = None
         self._unconnected_s, self._was_connected = monotonic(), False
 
-    def update(self, now_s: float, *, silent: bool) -> None:
+    def update(self, now_s: float, *, heard: bool, silent: bool) -> None:
         inlet = self._inlet
-        self._was_connected |= inlet.connected
+        self._was_connected |= inlet.connected or heard
         if not inlet.connected:
             self._unconnected_s = now_s
         elif silent and now_s - self._unconnected_s < SILENCE_S:

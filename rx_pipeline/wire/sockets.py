@@ -154,7 +154,7 @@ class Inlet(_End):
         self.connected = self._refused = False
         watched = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
         self._monitor = self._socket.get_monitor_socket(watched)
-        self._monitor.linger = 0
+        self._monitor.linger = self._monitor.rcvhwm = 0  # a full queue of events would block ZeroMQ, and `close`
         try:
             if keys:
                 secure_client(self._socket, keys, server)

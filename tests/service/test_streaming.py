@@ -5,6 +5,7 @@ import io
 import json
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -61,7 +62,7 @@ def test_each_survives_a_kill_of_the_others(lab):
     first = heard(positions)["stream"]
     source.kill()
     heard(stats, lambda body: body["source_silent"])
-    assert "silent" in receiver.log()
+    until(lambda: "silent" in receiver.log())
     source = lab.simulator()
     heard(positions, lambda body: body["stream"] != first)
     receiver.kill()
@@ -81,6 +82,40 @@ def test_signals_end_every_command_cleanly(lab, number):
     for process in processes:
         process.send_signal(number)
         assert (process.wait(20), "Traceback" in process.log()) == (0, False)
+
+
+SIGNAL_WITHIN_HANDLER = """
+import signal, sys
+from rx_pipeline.cli.common import stop_on_signal
+stop = stop_on_signal()
+def again(frame, event, argument):  # a second signal, at each line that the first one's handler runs
+    if event == "line" and frame.f_code.co_name != "<module>":
+        signal.getsignal(signal.SIGTERM)()
+    return again
+sys.settrace(again)
+signal.raise_signal(signal.SIGTERM)
+sys.settrace(None)
+sys.exit(not stop.is_set())
+"""
+
+
+def test_a_signal_may_interrupt_anothers_handler():
+    assert subprocess.run([sys.executable, "-c", SIGNAL_WITHIN_HANDLER], timeout=30).returncode == 0
+
+
+UNATTENDED = """
+import time
+from rx_pipeline.wire.sockets import Inlet
+with Inlet("ipc://nobody", [b"pos"], None, "receiver") as inlet:
+    inlet.socket.reconnect_ivl = 1
+    for number in range(20):
+        inlet.socket.connect(f"ipc://nobody{number}")
+    time.sleep(1)
+"""
+
+
+def test_a_link_that_long_found_nobody_still_closes(tmp_path):
+    assert subprocess.run([sys.executable, "-c", UNATTENDED], timeout=30, cwd=tmp_path).returncode == 0
 
 
 def test_a_signal_ends_a_compilation(lab, tmp_path, monkeypatch):
