@@ -139,6 +139,15 @@ SETTINGS = [
 ]
 
 
+@pytest.mark.parametrize("settings", [*SETTINGS, FREE | {"receiver.echoes": True}])
+def test_the_receiver_recovers_from_a_click_anywhere_in_a_frame(settings):
+    good, receiver = simulate(scenario := scenario_with(settings), 100), Receiver(scenario)
+    for click in np.eye(scenario.pilot_samples, dtype=complex)[::7]:
+        assert np.isfinite(receiver.process([click, click]).channel).all()
+    last = receiver.process_many(good.samples)[-1]
+    np.testing.assert_allclose(last.position_m, good.position_m[-1], atol=0.25)  # OMP alone is 0.1 m off
+
+
 @given(st.sampled_from(SETTINGS), st.integers(0, 2**32), st.integers(-44, 29), st.sampled_from(range(5)))
 def test_any_finite_frame_gives_finite_numbers_and_the_next_is_right(settings, seed, exponent, kind):
     scenario, random = scenario_with(settings), np.random.default_rng(seed)

@@ -178,7 +178,7 @@ def _project(work: Carriers) -> float:
         combine(work.dual[user], work.gram_inverse[user], work.turned, users)
         combine(work.dual_heard[user], work.dual[user], work.covariance, symbols)
         leftover -= dot(work.turned[user], work.dual_heard[user]).real
-    return max(leftover, 1e-13 * whole)
+    return max(leftover, 1e-13 * whole, 1e-150)  # all of a frame's energy may lie in its prefixes
 
 
 @kernel
@@ -214,7 +214,7 @@ def _is_coloured(work: Carriers, snapshots: int) -> bool:
         _remove_pilots(work, heard)
         trace += dot(work.spare[row], heard).real
         squares += energy(heard)
-    return snapshots * (count * squares / trace**2 - 1) > count + COLOURED * math.sqrt(2)
+    return trace > 0 and snapshots * (count * squares / trace**2 - 1) > count + COLOURED * math.sqrt(2)
 
 
 @inline
