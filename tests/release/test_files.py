@@ -1,5 +1,6 @@
-"""What users stored with release 0.1.0 opens whole."""
+"""What users stored with releases 0.1.0 and 0.2.0 opens whole."""
 
+import csv
 import json
 import tomllib
 
@@ -12,8 +13,17 @@ from rx_pipeline.wire.parsing import parse_positions
 from tests.helpers import DATA
 from tests.running import finish
 
-RELEASE = DATA / "release"
-RESULTS = [json.loads(line) for line in (RELEASE / "results.jsonl").read_text().splitlines()]
+SECOND = DATA / "release-0.2.0"
+
+
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def release(request):
+    return DATA / f"release-{request.param}"
+
+
+@pytest.fixture
+def results(release):
+    return [json.loads(line) for line in (release / "results.jsonl").read_text().splitlines()]
 
 
 def assert_holds(loaded, written):
@@ -27,15 +37,15 @@ def assert_holds(loaded, written):
         assert loaded == written
 
 
-def test_every_scenario_key_is_an_attribute():
-    path = RELEASE / "scenario.toml"
+def test_every_scenario_key_is_an_attribute(release):
+    path = release / "scenario.toml"
     assert_holds(load_scenario(path), tomllib.loads(path.read_text("utf-8")))
 
 
-def test_the_recording_gives_the_stored_results(tmp_path):
+def test_the_recording_gives_the_stored_results(release, results, tmp_path):
     csi = tmp_path / "channels.npy"
-    done = finish("rx-pipeline", "replay", RELEASE, "--scenario", RELEASE / "scenario.toml", "--csi", csi)
-    for stored, line in zip(RESULTS, done.stdout.splitlines(), strict=True):
+    done = finish("rx-pipeline", "replay", release, "--scenario", release / "scenario.toml", "--csi", csi)
+    for stored, line in zip(results, done.stdout.splitlines(), strict=True):
         today = json.loads(line)
         assert stored.keys() <= today.keys()
         assert all(today[key] == stored[key] for key in ("v", "site", "seq", "t_ns", "clipped"))
@@ -43,19 +53,40 @@ def test_the_recording_gives_the_stored_results(tmp_path):
             assert (old.keys() <= new.keys(), new["id"], new["status"]) == (True, old["id"], old["status"])
             deviation_m = np.sqrt(old["cov_m2"][0] + old["cov_m2"][2])
             assert (new["x_m"], new["y_m"]) == pytest.approx((old["x_m"], old["y_m"]), abs=deviation_m / 2)
-    stored = np.load(RELEASE / "channels.npy")
+    stored = np.load(release / "channels.npy")
     np.testing.assert_allclose(np.load(csi), stored, atol=0.02 * np.abs(stored).max())
 
 
-def test_the_stored_results_parse_whole():
-    for body in RESULTS:
+def test_the_stored_results_parse_whole(results):
+    for body in results:
         for fix, entry in zip(parse_positions(body).users, body["users"], strict=True):
-            assert {key: getattr(fix, key) for key in entry} | {"track": fix.track._asdict()} == entry
+            track = {key: getattr(fix.track, key) for key in entry["track"]}
+            assert {key: getattr(fix, key) for key in entry} | {"track": track} == entry
 
 
-def test_the_scenario_still_simulates_the_recording(tmp_path):
-    finish("sim-source", "record", tmp_path, "--scenario", RELEASE / "scenario.toml", "--frames", len(RESULTS))
-    today, stored = (np.fromfile(folder / "iq.sigmf-data", "<i2") for folder in (tmp_path, RELEASE))
+def test_csv_results_keep_their_columns_in_place(tmp_path):
+    finish("rx-pipeline", "replay", SECOND, "--scenario", SECOND / "scenario.toml", "--out", tmp_path / "results.csv")
+    stored, today = (csv.reader((each / "results.csv").read_text("utf-8").splitlines()) for each in (SECOND, tmp_path))
+    for old, new in zip(stored, today, strict=True):
+        for column, cell in enumerate(old):
+            if column > 6 and cell[-1:].isdigit() and cell[:1] != "c":
+                assert float(new[column]) == pytest.approx(float(cell), rel=0.05, abs=1e-5)
+            else:
+                assert new[column] == cell
+
+
+@pytest.mark.parametrize("suffix", ["cf32", "ci16", "sigmf-meta"])
+def test_a_transmitters_file_stays_the_same(suffix, tmp_path):
+    options = "--scenario", SECOND / "scenario.toml", "--user", "Zoë", "--out", tmp_path / f"waveform.{suffix}"
+    finish("rx-pipeline", "waveform", *options)
+    name, kind = "waveform." + suffix.replace("meta", "data"), "<i2" if suffix == "ci16" else "<f4"
+    today, stored = (np.fromfile(folder / name, kind) for folder in (tmp_path, SECOND))
+    np.testing.assert_allclose(today, stored, atol=1e-4 * np.abs(stored).max())
+
+
+def test_the_scenario_still_simulates_the_recording(release, results, tmp_path):
+    finish("sim-source", "record", tmp_path, "--scenario", release / "scenario.toml", "--frames", len(results))
+    today, stored = (np.fromfile(folder / "iq.sigmf-data", "<i2") for folder in (tmp_path, release))
     np.testing.assert_allclose(today, stored, atol=1)
 
 
