@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.model.geometry import Geometry, straight_m
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.model.waveform import curve, occupied, pilot_condition
 
@@ -20,11 +20,12 @@ MOST_PHASE_ANTENNAS, MOST_WHITENING_VALUES = 128, 2**24
 MOST_RESPONSE_DB = 60
 WORST_PILOT_CONDITION = 1e5
 LEAST_EMPTY_DELAYS = 12
+ROUNDING_M = 1e-3  # a straight rod's length, written to the millimetre, is not too short
 
 
 def first_problem(scenario: Scenario) -> str | None:
     """Stops at the first complaint, so each check may rely on those before it."""
-    checks = _ranges, _users, _sizes, _pilots, _geometry, _radios, _settings
+    checks = _ranges, _users, _cables, _sizes, _pilots, _geometry, _radios, _settings
     return next((problem for check in checks for problem in check(scenario)), None)
 
 
@@ -42,6 +43,9 @@ def _ranges(scenario: Scenario) -> Iterator[str]:
     for key, (least, most) in ranges.items():
         if most - least < 1e-3:
             yield f"{key}: [{least:g}, {most:g}] is empty; write [least, most]"
+    for number, wall in enumerate(scenario.simulation.wall, 1):
+        if wall.from_m == wall.to_m:
+            yield f"simulation.wall[{number}].to_m: the wall ends where it begins; give its two ends"
     half = scenario.radio.subcarriers // 2
     for number in scenario.radio.null_subcarriers:
         if not -half <= number < half:
@@ -59,6 +63,21 @@ def _users(scenario: Scenario) -> Iterator[str]:
             yield f"user[{number}].speed_m_s: waypoints_m and speed_m_s go together; give both or neither"
         if user.waypoints_m and len(set(user.waypoints_m)) < 2:
             yield f"user[{number}].waypoints_m: they are all one spot; use position_m"
+
+
+def _cables(scenario: Scenario) -> Iterator[str]:
+    for number, guide in enumerate(scenario.waveguides, 1):
+        if guide.along_m is None:
+            continue
+        key = f"waveguide[{number}].along_m"
+        if len(guide.along_m) != len(guide.antennas_m):
+            yield f"{key}: {len(guide.along_m)} lengths for {len(guide.antennas_m)} antennas; give one for each"
+        for antenna, (length_m, least_m) in enumerate(zip(guide.along_m, straight_m(guide), strict=True), 1):
+            if length_m < least_m - ROUNDING_M:
+                yield (
+                    f"{key}: {length_m:g} m does not reach antenna {antenna}, which is {least_m:.3f} m from the sink; "
+                    "check the length, sink_m and antennas_m"
+                )
 
 
 def _sizes(scenario: Scenario) -> Iterator[str]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.model.scenario import Scenario, Waveguide
 
 LIGHT_M_S = 299_792_458.0
 CELLS_PER_SAMPLE = 6  # of the search grid, along a path one sample long
@@ -20,6 +20,11 @@ class Paths(NamedTuple):
     gain: Array
 
 
+def straight_m(guide: Waveguide) -> list[float]:
+    """From the sink to each antenna."""
+    return [math.dist(guide.sink_m, antenna_m) for antenna_m in guide.antennas_m]
+
+
 class Geometry:
     def __init__(self, scenario: Scenario) -> None:
         guides = scenario.waveguides
@@ -30,7 +35,7 @@ class Geometry:
         self.guide_of = np.repeat(np.arange(len(guides)), counts)
         owners = [guides[index] for index in self.guide_of.tolist()]
         self.survey_sd_m = np.array([guide.survey_sd_m for guide in owners])
-        self.guide_length_m = length_m = np.linalg.norm(self.antenna_m - [guide.sink_m for guide in owners], axis=1)
+        self.guide_length_m = length_m = np.concatenate([guide.along_m or straight_m(guide) for guide in guides])
         self.guide_delay_s = length_m * [guide.refractive_index for guide in owners] / LIGHT_M_S
         self.guide_delay_s += [guide.delay_offset_s for guide in owners]
         self.guide_gain = np.exp(-length_m * [guide.loss_per_m for guide in owners] / 2)

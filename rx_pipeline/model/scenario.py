@@ -99,6 +99,7 @@ class Fault(Receiving):
 class Waveguide(Receiving):
     sink_m: Point
     antennas_m: Sequence[Point] = Field(min_length=1, max_length=MOST_ANTENNAS)
+    along_m: tuple[Annotated[Real, Field(ge=0, le=1e7)], ...] | None = None
     refractive_index: Real = Field(default=1.4, gt=0, le=100)
     loss_per_m: Real = Field(default=0.0, ge=0, le=10)
     delay_offset_s: Seconds = 0.0
@@ -138,6 +139,18 @@ class Room(Table):
     z_m: Pair
     reflection: Real = Field(default=0.4, ge=0, le=1)
     bounces: Whole = Field(default=2, ge=1, le=3)
+    reverberation_s: Real = Field(default=0.0, ge=0, le=1e-5)
+    critical_distance_m: Real = Field(default=3.0, ge=0.01, le=1e7)
+
+
+class Wall(Table):
+    """An inner wall, or with `top_m` a piece of furniture."""
+
+    from_m: Pair
+    to_m: Pair
+    top_m: Metres = 1e7
+    loss_db: Real = Field(default=6.0, ge=0, le=200)
+    delay_m: Deviation = 0.15
 
 
 class Simulation(Table):
@@ -152,6 +165,7 @@ class Simulation(Table):
     antenna_gain_sd_db: Real = Field(default=0.0, ge=0, le=20)
     antenna_phase_sd_deg: Real = Field(default=0.0, ge=0, le=3600)
     room: Room | None = None
+    wall: Annotated[tuple[Wall, ...], Field(max_length=64)] = ()
     user_height_sd_m: Deviation | None = None
     survey_sd_m: Deviation | None = None
     cable_order: tuple[Whole, ...] = ()
