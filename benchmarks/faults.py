@@ -6,7 +6,7 @@ from benchmarks.accuracy import row
 from rx_pipeline import Receiver, load_scenario
 from sim_source.simulator import Simulator
 from tests.helpers import simulate, solve_all
-from tests.stages.watch.test_watcher import FAULTS, kinds, walking
+from tests.watch.test_watcher import FAULTS, kinds, walking
 
 HEALTHY_FRAMES = 120_000
 

@@ -1,4 +1,4 @@
-"""The speed of `process_many` and of `replay`: `python -m benchmarks.offline`."""
+"""The speed of `replay`: `python -m benchmarks.offline`."""
 
 import json
 import tempfile
@@ -8,25 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.accuracy import row
-from rx_pipeline import Receiver, load_scenario
-from tests.helpers import simulate
+from rx_pipeline import load_scenario
 from tests.running import finish
 
-SITES, ROUNDS, FRAMES, REPLAY_FRAMES = ("demo", "room"), 15, 2000, 30_000
+SITES, REPLAY_FRAMES = ("demo", "room"), 30_000
 
 
 def seconds(call, *arguments):
     start_s = time.perf_counter()
     call(*arguments)
     return time.perf_counter() - start_s
-
-
-def batching_s(scenario):
-    """A frame's time in a loop, at once on one core, and at once on all: (rounds, 3). They take turns."""
-    frames, alone, together = np.array(simulate(scenario, FRAMES).samples), Receiver(scenario, 1), Receiver(scenario)
-    ways = lambda frames: [alone.process(each) for each in frames], alone.process_many, together.process_many
-    rounds = [[alone.reset() or together.reset() or seconds(way, frames) for way in ways] for _ in range(ROUNDS + 1)]
-    return np.array(rounds[1:]) / FRAMES
 
 
 def replaying_s(name, folder):
@@ -45,10 +36,7 @@ def replaying_s(name, folder):
 
 def main():
     for name in SITES:
-        rate_hz, times_s = load_scenario(name).radio.frame_rate_hz, batching_s(load_scenario(name))
-        shares = [f"{share:.1%}" for share in np.median(times_s, axis=0) * rate_hz]
-        gains = np.quantile(times_s[:, 0] / times_s[:, 2], [0.5, 0.1, 0.9])
-        row(name, "loop, one core, all cores:", *shares, "{:.2f} ({:.2f} to {:.2f})".format(*gains))
+        rate_hz = load_scenario(name).radio.frame_rate_hz
         with tempfile.TemporaryDirectory() as folder:
             whole_s, solving_s = replaying_s(name, Path(folder)).T
         row(

@@ -8,9 +8,8 @@ import numpy as np
 
 from rx_pipeline import Receiver
 from rx_pipeline.jit.compile import bind, kernel
-from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.locate.search import Search, scan_area
 from rx_pipeline.model.loading import load_scenario
-from rx_pipeline.stages.locate.search import make_grid, make_search, scan_area
 from tests.helpers import IN_A_ROOM, scenario_with, simulate, users
 
 ROUNDS, FRAMES = 15, 6
@@ -45,7 +44,7 @@ STREAMS = "Scheme 2", "320 subcarriers", "20 waveguides", "4 users, dft", "40 us
 
 @kernel
 def scan_for_one_user(search, frame):
-    return scan_area(search, frame.setup, frame.extrinsic.channel[0])
+    return scan_area(search, frame.setup, frame.message[0])
 
 
 def timers(scenario):
@@ -57,8 +56,8 @@ def timers(scenario):
     memory_mb = tracemalloc.get_traced_memory()[0] / 2**20
     tracemalloc.stop()
     paper = Receiver(load_scenario(scenario, {"receiver.refine": False}), threads=1, most_passes=1)
-    threaded, frame = Receiver(scenario, threads=2), ours._frame
-    scan = bind(scan_for_one_user, make_search(frame.setup, make_grid(Geometry(scenario), frame.setup)), frame)
+    threaded, frame = Receiver(scenario, threads=2), ours.frames.back.latest
+    scan = bind(scan_for_one_user, Search(frame.setup, ours.frames.back.grid), frame)
 
     def stages(receiver, cold=False):
         times_us = [(cold and receiver.reset(), receiver.process(samples).stage_us)[1] for samples in frames]

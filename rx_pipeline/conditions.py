@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from rx_pipeline.stages.watch import findings
-from rx_pipeline.stages.watch.watcher import Watcher
+from rx_pipeline.watch import findings
+from rx_pipeline.watch.watcher import Watcher
 
 ASK = "run `rx-pipeline check` on the same source"
 # In order of likelihood as the cause: kind, and text.

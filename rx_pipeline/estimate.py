@@ -1,5 +1,6 @@
 """What the receiver found in a frame, or in many."""
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -8,21 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rx_pipeline import summary
 from rx_pipeline.fix import NO_FIX, Fix, parse_fix
 from rx_pipeline.jit.lanes import Array
+from rx_pipeline.model.grouping import Grouping
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.stages import summary
-from rx_pipeline.stages.frame import ABSENT, AMBIGUOUS, CLOCK, OK, OUTSIDE, UNEXPLAINED
-from rx_pipeline.stages.track.tracker import CARRIER, DELAYS, NO_TRACK
+from rx_pipeline.sounding import ABSENT, AMBIGUOUS, CLOCK, OK, OUTSIDE, UNEXPLAINED
+from rx_pipeline.track.tracker import CARRIER, DELAYS, NO_TRACK
 
 _REASONS = {UNEXPLAINED: "unexplained", AMBIGUOUS: "ambiguous", OUTSIDE: "outside", CLOCK: "clock"}
+LEAST_DROOP = 0.1  # a path further out than that belongs to no sound fix
 _MODES = {DELAYS: "delays", CARRIER: "carrier"}
 
 
 class _Arrays(ABC):
     """Read-only, and users first within a frame. An absent user has NaN, and a zero channel."""
 
-    __slots__ = ()
+    grouping: Grouping | None = None  # where the record's channels are not on the measured frequencies
 
     @abstractmethod
     def field(self, name: str) -> Array: ...
@@ -44,6 +47,11 @@ class _Arrays(ABC):
         return np.select([status == OK, status == ABSENT], ["ok", "absent"], "degraded")
 
     @property
+    def time_s(self) -> Array:
+        """(users,): when each fix's sounding began."""
+        return self.field("table")[..., summary.TIME_S]
+
+    @property
     def track_m(self) -> Array:
         """(users, 2): the smoothed positions."""
         return self.field("table")[..., summary.TRACK : summary.TRACK + 2]
@@ -51,7 +59,10 @@ class _Arrays(ABC):
     @property
     def channel(self) -> Array:
         """(users, waveguides, subcarriers)."""
-        return self.field("channel")
+        if self.grouping is None:
+            return self.field("channel")
+        turn = np.exp(-2j * np.pi * self.field("shift_s")[..., None, None] * self.grouping.shown_hz)
+        return _read_only(self.grouping.expand(self.field("channel")) * turn)
 
     @property
     def channel_var(self) -> Array:
@@ -65,7 +76,16 @@ class _Arrays(ABC):
     @property
     def gain(self) -> Array:
         """(users, antennas)."""
-        return self.field("gain")
+        if self.grouping is None:
+            return self.field("gain")
+        droop = self.grouping.droop(self.delay_s - self.field("shift_s")[..., None])
+        return _read_only(self.field("gain") / np.fmax(droop, LEAST_DROOP))
+
+
+def _read_only(values: Array) -> Array:
+    values = values.astype(np.complex64)
+    values.flags.writeable = False
+    return values
 
 
 class _Record(NamedTuple):
@@ -77,9 +97,7 @@ class _Record(NamedTuple):
 
 
 class Estimate(_Record, _Arrays):
-    """One frame's result."""
-
-    __slots__ = ()
+    """The result of one frame, or of one channel response."""
 
     @property
     def users(self) -> list[Fix]:
@@ -107,9 +125,10 @@ class Estimate(_Record, _Arrays):
     def entries(self, table: list[list[Any]] | None = None) -> list[dict[str, Any]]:
         """The users as a `pos` message lists them. Another `table` can stand in for the record's numbers."""
         entries, timed = [], self.scenario.fits_time_offset
-        columns = self.field("status").tolist(), self.field("mode").tolist(), table or self.field("table").tolist()
-        for user, status, mode, row in zip(self.scenario.users, *columns, strict=True):
-            x, y, xx, xy, yy, snr_db, offset_s, offset_hz = row[: summary.CHANNEL_VAR]
+        numbers = self.field("table").tolist()
+        columns = self.field("status").tolist(), self.field("mode").tolist(), table or numbers, numbers
+        for user, status, mode, row, own in zip(self.scenario.users, *columns, strict=True):
+            x, y, xx, xy, yy, snr_db, offset_s, offset_hz, time_s = row[: summary.CHANNEL_VAR]
             if status == ABSENT:
                 entry: dict[str, Any] = {"id": user.id, **NO_FIX}
             else:
@@ -120,13 +139,14 @@ class Estimate(_Record, _Arrays):
                     "y_m": y,
                     "cov_m2": [xx, xy, yy],
                     "snr_db": snr_db,
+                    "time_s": time_s,
                 }
                 if status != OK:
                     entry["status"], entry["reason"] = "degraded", _REASONS[status]
                 if timed:
                     entry["time_offset_s"] = offset_s
-                    if self.scenario.receiver.clock == "free":
-                        entry["frequency_offset_hz"] = offset_hz
+                if not math.isnan(own[summary.FREQUENCY_OFFSET]):
+                    entry["frequency_offset_hz"] = offset_hz
             if mode != NO_TRACK:
                 x, y, vx, vy = row[summary.TRACK : summary.TRACK_COV]
                 entry["track"] = {
@@ -149,6 +169,7 @@ class Estimates(_Arrays):
     scenario: Scenario
     records: Array
     clipped: Array
+    grouping: Grouping | None = None
 
     @property
     def noise_var(self) -> Array:
@@ -161,9 +182,11 @@ class Estimates(_Arrays):
         return len(self.records)
 
     def __getitem__(self, frame: int) -> Estimate:
-        """Its `stage_us` is empty: the compiled loop reads no clock."""
+        """Its `stage_us` is empty."""
         clipped = int(self.clipped[operator.index(frame)])
-        return Estimate(self.scenario, self.records[frame].tobytes(), self.records.dtype, clipped, {})
+        estimate = Estimate(self.scenario, self.records[frame].tobytes(), self.records.dtype, clipped, {})
+        estimate.grouping = self.grouping
+        return estimate
 
     def __iter__(self) -> Iterator[Estimate]:
         return map(self.__getitem__, range(len(self)))

@@ -1,4 +1,4 @@
-"""One user in one frame, as the receiver and its subscribers see it."""
+"""One user at one time, as the receiver and its subscribers see it."""
 
 from typing import Any, Literal, NamedTuple
 
@@ -23,9 +23,7 @@ class Track(_Motion):
     mode: Literal["carrier", "delays"] = "delays"
 
 
-class Fix(NamedTuple):
-    """One user in one frame: an entry of a `pos` message. What was not measured is None."""
-
+class _Fix(NamedTuple):
     id: str
     status: Literal["ok", "degraded", "absent"]
     x_m: float | None
@@ -38,9 +36,17 @@ class Fix(NamedTuple):
     track: Track | None = None
 
 
+class Fix(_Fix):
+    """One user's entry in a `pos` message. What was not measured is None. `time_s` is an attribute and not an item."""
+
+    time_s: float | None = None
+
+
 def parse_fix(entry: dict[str, Any]) -> Fix:
     known = {key: entry[key] for key in Fix._fields if key in entry}
     if track := entry.get("track"):
         known["track"] = Track(*(track[key] for key in Track._fields))
         known["track"].mode = track.get("mode", "delays")
-    return Fix(**known)
+    fix = Fix(**known)
+    fix.time_s = entry.get("time_s")
+    return fix

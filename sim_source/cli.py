@@ -34,6 +34,7 @@ def stream(
     from sim_source.simulator import Simulator
 
     scenario = load_scenario(file_or_name)
+    scenario.need_frames()
     if rate is not None and not math.isfinite(rate):
         raise BadInput(f"--rate {rate} is no rate; 0 is unpaced")
     with Outlet(bind, keys, 8 * len(scenario.waveguides) * scenario.frame_samples) as outlet:

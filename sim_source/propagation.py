@@ -66,10 +66,8 @@ def _reverberation(geometry: Geometry, room: Room, point_m: Array) -> Paths:
     Each scatterer has a place, so that the tail changes smoothly with a walk, and a detour for its further bounces.
     """
     scenario, random = geometry.scenario, np.random.default_rng([geometry.scenario.simulation.seed, SCATTERERS])
-    spot_m, decay_m = (
-        random.uniform(*np.transpose([room.x_m, room.y_m, room.z_m]), (SCATTERERS, 3)),
-        room.reverberation_s * LIGHT_M_S,
-    )
+    least_m, most_m = np.transpose([room.x_m, room.y_m, room.z_m])
+    spot_m, decay_m = random.uniform(least_m, most_m, (SCATTERERS, 3)), room.reverberation_s * LIGHT_M_S
     detour_m = random.uniform(0, 1, (SCATTERERS, len(geometry.antenna_m))) ** 2 * TAIL_DECAYS * decay_m
     length_m = np.linalg.norm(point_m - spot_m, axis=-1)[..., None] + geometry.distance_m(spot_m) + detour_m
     share = np.sqrt(detour_m) * np.exp(-length_m / decay_m)  # the root undoes the detours' crowding near zero

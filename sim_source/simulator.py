@@ -36,6 +36,7 @@ class Simulator:
     """The same seed gives the same samples, however the frames are batched."""
 
     def __init__(self, scenario: Scenario) -> None:
+        scenario.need_frames()
         self.scenario, settings = scenario, scenario.simulation
         seeds = np.random.SeedSequence(settings.seed).spawn(7)
         randoms = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rx_pipeline.commissioning.capture import capture
+from rx_pipeline.front.frames.demodulator import Coupling
+from rx_pipeline.front.frames.solver import frame_grouping
 from rx_pipeline.jit.lanes import to_rows
 from rx_pipeline.model import waveform
+from rx_pipeline.model.band import scenario_band
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import load_scenario
-from rx_pipeline.stages.frame import make_frame
-from rx_pipeline.stages.setup import make_setup
+from rx_pipeline.paths import Setup
+from rx_pipeline.sounding import Soundings
 from sim_source.simulator import Batch, Simulator
 
 DATA = Path(__file__).with_name("data")
@@ -50,23 +53,28 @@ def noise(random, *shape):
     return random.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2)
 
 
-def observed(scenario, position_m, noise_var, seed=0):
-    """A frame whose least-squares channels and messages are the true channels plus white noise."""
-    geometry, random = Geometry(scenario), np.random.default_rng(seed)
-    frame = make_frame(make_setup(geometry, 1000), waveform.pilot_matrix(scenario))
+def coupling_of(scenario, noise_var):
+    coupling = Coupling(waveform.pilot_matrix(scenario), group_size=1)
+    coupling.weight[:] = coupling.gram / noise_var
+    return coupling
+
+
+def observed(scenario, position_m, noise_var, seed=0, noise_dimensions=1000):
+    """Soundings of all users whose measured channels and messages are the true channels plus white noise."""
+    geometry, random, count = Geometry(scenario), np.random.default_rng(seed), len(scenario.users)
+    frame = Soundings(Setup(geometry, noise_dimensions, frame_grouping(scenario).offset_range), count, 1e-3)
     channel = waveform.channel(geometry, geometry.paths(np.array(position_m, float)))
     channel = (channel + np.sqrt(noise_var) * noise(random, *channel.shape)) * waveform.occupied(scenario)
-    frame.extrinsic.channel[:] = frame.least_squares.channel[:] = to_rows(channel)
-    frame.extrinsic.weight[:] = np.eye(len(channel)) / noise_var
-    frame.least_squares.weight[:] = frame.pilot_gram / noise_var
-    frame.noise_var = noise_var
+    frame.message[:] = frame.measured[:] = to_rows(channel)
+    frame.end_user, frame.noise_var, frame.message_var[:] = count, noise_var, noise_var
+    frame.measured_var[:] = noise_var * coupling_of(scenario, noise_var).cov.diagonal().real
     frame.power[:] = np.mean(np.abs(channel[..., waveform.occupied(scenario)]) ** 2, axis=(1, 2))
     return geometry, frame, channel
 
 
 def projection_residual(scenario, channel, delays):
     """What is left of one waveguide's channel after the best gains for these delays."""
-    atoms = (waveform.steering(scenario, np.asarray(delays)) * waveform.occupied(scenario)).T
+    atoms = (scenario_band(scenario).steering(np.asarray(delays)) * waveform.occupied(scenario)).T
     return channel - atoms @ np.linalg.lstsq(atoms, channel)[0]
 
 
@@ -102,6 +110,12 @@ class Outcomes(NamedTuple):
 def squared_errors(error_m, cov_m2):
     (east, north), (xx, xy, yy) = np.moveaxis(error_m, -1, 0), np.moveaxis(cov_m2, -1, 0)
     return (yy * east**2 - 2 * xy * east * north + xx * north**2) / (xx * yy - xy**2)
+
+
+def honesty(error_m, cov_m2):
+    """The share of 95 % ellipses that hold the truth, and their median size over the median error: about 1.2."""
+    spread = np.median(np.sqrt(cov_m2[..., 0] + cov_m2[..., 2])) / np.median(np.linalg.norm(error_m, axis=-1))
+    return np.mean(squared_errors(error_m, cov_m2) < 5.991), spread
 
 
 def solve_all(receiver, batch, skip=0):

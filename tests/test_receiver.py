@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rx_pipeline import BadInput, Receiver, load_scenario
-from rx_pipeline.model import waveform
+from rx_pipeline.model.band import scenario_band
 from tests.helpers import ANYWHERE, DATA, noise, scenario_with, simulate, users
 
 FREE = {"receiver.clock": "free"}
@@ -30,7 +30,7 @@ def test_the_independent_noiseless_frame():
 def test_paths_rebuild_the_channel_and_snr_is_its_power_over_the_noise():
     scenario = scenario_with({"radio.null_subcarriers": [-16, -15, -14]})
     estimate = solve(scenario, 1)[1][0]
-    paths = estimate.gain[..., None] * waveform.steering(scenario, estimate.delay_s * 1e8)
+    paths = estimate.gain[..., None] * scenario_band(scenario).steering(estimate.delay_s * 1e8)
     np.testing.assert_allclose(paths.reshape(4, 2, 3, 32).sum(axis=2), estimate.channel, atol=1e-9)
     power = np.mean(np.abs(estimate.channel) ** 2, axis=(1, 2))
     np.testing.assert_allclose([fix.snr_db for fix in estimate.users], 10 * np.log10(power / 1e-9), atol=1)
@@ -217,5 +217,5 @@ def test_in_a_narrow_band_a_remembered_search_changes_no_fix():
     for samples in *walking, *jumping:
         fresh.reset(keep_conditions=True)
         np.testing.assert_allclose(receiver.process(samples).position_m, fresh.process(samples).position_m, atol=0.01)
-        cleared += np.sum((receiver._frame.fixes.cleared_frames > 0) & (receiver._frame.fixes.cleared_frames < 128))
+        cleared += np.isin(receiver.frames.back.latest.fixes.cleared_fixes, range(1, 128)).sum()
     assert cleared > 40

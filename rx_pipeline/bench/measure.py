@@ -35,6 +35,7 @@ class Results(NamedTuple):
 def measure(scenario: Scenario, seconds: int) -> Results:
     """The ratios and the capacity are for the scenario as it is, but framed."""
     scenario = load_scenario(scenario, FRAMED)
+    scenario.need_frames()
     cases, times_us = {}, {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "scenario.toml")

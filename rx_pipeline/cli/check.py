@@ -15,7 +15,6 @@ from rx_pipeline.cli.common import (
     ScenarioOption,
     SocketOption,
     check_plot,
-    counted,
     open_source,
     progress,
 )
@@ -44,10 +43,10 @@ def check(
 ) -> None:
     """Say what is wrong with a site or its radio, and what to do. The exit status is 1 if anything is."""
     from rx_pipeline.commissioning import diagnosis
-    from rx_pipeline.commissioning.capture import capture, live_blocks
+    from rx_pipeline.commissioning.capture import capture, capture_file, live_blocks
     from rx_pipeline.commissioning.measurements import draw_profiles
     from rx_pipeline.model.loading import load_scenario
-    from rx_pipeline.recordings.reader import Recording
+    from rx_pipeline.recordings.reader import open_recording
 
     if bool(paths) == bool(source):
         raise BadInput("give either a recording or --source")
@@ -55,12 +54,11 @@ def check(
     check_plot(plot)
     with ExitStack() as stack:
         if paths:
-            recording = Recording(paths, scenario, stack, datatype)
-            blocks = counted(recording.blocks(), stack.enter_context(progress("read", recording.samples)))
+            recording = open_recording(paths, scenario, stack, datatype)
+            captured = capture_file(recording, scenario, stack.enter_context(progress("read", recording.samples)))
         else:
             inlet = stack.enter_context(open_source(str(source), scenario, wire_format, socket, keys))
-            blocks = live_blocks(inlet, scenario, wire_format, seconds)
-        captured = capture(blocks, scenario, str(paths[0] if paths else source))
+            captured = capture(live_blocks(inlet, scenario, wire_format, seconds), scenario, str(source))
     with progress("check", diagnosis.STEPS) as advance:
         findings, measurements = diagnosis.diagnose(scenario, captured, advance)
     if as_json:

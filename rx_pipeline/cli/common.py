@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from threading import Event, Lock, Thread
@@ -19,7 +19,6 @@ from rx_pipeline.errors import BadInput, Failure, printable
 from rx_pipeline.wire.addresses import RESULTS
 
 if TYPE_CHECKING:
-    from rx_pipeline.model.geometry import Array
     from rx_pipeline.model.scenario import Scenario
     from rx_pipeline.receiver import Receiver
     from rx_pipeline.wire.sockets import Inlet, Outlet
@@ -38,7 +37,9 @@ FormatOption = Annotated[
 RecordingArgument = Annotated[
     list[Path],
     typer.Argument(
-        metavar="RECORDING", help="SigMF, headerless, .npy, .mat or .wav: one with all waveguides, or one for each."
+        metavar="RECORDING",
+        help="Samples (SigMF, headerless, .npy, .mat, .wav) in one file or one for each waveguide; "
+        "or channel responses (.npz, .mat).",
     ),
 ]
 DatatypeOption = Annotated[
@@ -135,13 +136,6 @@ def check_plot(path: Path | None) -> None:
         check_plot_path(path)
 
 
-def user_number(scenario: "Scenario", name: str, origin: str) -> int:
-    ids = [user.id for user in scenario.users]
-    if name not in ids:
-        raise BadInput(f"{origin} has no user {name}; it has {', '.join(ids)}")
-    return ids.index(name)
-
-
 def build_receiver(scenario: "Scenario", stop: Event | None = None) -> "Receiver":
     """Compiles in a thread: LLVM would keep the main one from its signals for seconds."""
     from rx_pipeline.receiver import Receiver
@@ -187,12 +181,6 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
         yield advance
 
 
-def counted(blocks: "Iterable[tuple[int, Array]]", advance: Callable[[int], None]) -> "Iterator[tuple[int, Array]]":
-    for position, samples in blocks:
-        yield position, samples
-        advance(samples.shape[1])
-
-
 def open_source(
     endpoint: str,
     scenario: "Scenario",
@@ -203,6 +191,7 @@ def open_source(
 ) -> "Inlet":
     from rx_pipeline.wire.sockets import Inlet
 
+    scenario.need_frames()
     ours = wire_format == "msgpack"
     if keys and not ours:
         log.warning("GNU Radio's sinks have no CURVE, so the keys do not protect the samples")

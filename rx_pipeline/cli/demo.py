@@ -35,7 +35,7 @@ def demo(
     from rx_pipeline.service.processes import Child
     from rx_pipeline.wire.sockets import Inlet
 
-    load_scenario(file_or_name)
+    load_scenario(file_or_name).need_frames()
     (source, publish), page = _free_endpoints(source, publish), _free_page(listen)
     with quiet_broken_pipe(), ExitStack() as stack:
         results = stack.enter_context(Inlet(publish, [b"pos", b"stats"], None, "receiver"))

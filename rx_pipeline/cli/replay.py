@@ -32,7 +32,7 @@ def replay(
     datatype: DatatypeOption = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Also draw the paths on a floor plan.")] = None,
 ) -> None:
-    """Solve a recording's frames, and write each one's pos message as a line of JSON or as CSV.
+    """Solve frames or channel responses, and write each one's pos message as a line of JSON or as CSV.
 
     If a truth.csv lies beside the recording, the errors are printed too.
     """
@@ -42,16 +42,17 @@ def replay(
     from rx_pipeline.output.files import GrowingArray, check_distinct, replacing
     from rx_pipeline.output.results import csv_writer, json_writer
     from rx_pipeline.recordings import replay as frames
-    from rx_pipeline.recordings.reader import Recording
+    from rx_pipeline.recordings.reader import Recording, open_recording
     from rx_pipeline.recordings.review import Review, read_truth, truth_path
     from rx_pipeline.wire.messages import Header, pos_body, unsolved_body
     from rx_pipeline.wire.packing import JsonUsers
 
     check_plot(plot)
     scenario, stream = load_scenario(file_or_name), paths[0].stem
-    shape = len(scenario.users), len(scenario.waveguides), scenario.radio.subcarriers
     with quiet_broken_pipe(), ExitStack() as files:
-        recording, truth = Recording(paths, scenario, files, datatype), read_truth(paths[0], scenario)
+        recording, truth = open_recording(paths, scenario, files, datatype), read_truth(paths[0], scenario)
+        points = scenario.radio.subcarriers if isinstance(recording, Recording) else len(recording.frequency_hz)
+        shape = len(scenario.users), len(scenario.waveguides), points
         inputs = [*recording.paths, scenario_path(file_or_name), *[truth_path(paths[0])] * bool(truth)]
         check_distinct(inputs, [out, csi, plot])
         lines = files.enter_context(replacing(out, "w")) if out else sys.stdout
@@ -60,11 +61,11 @@ def replay(
         channels = GrowingArray(files.enter_context(replacing(csi, "wb")), shape) if csi else None
         review, receiver = Review(scenario, truth), build_receiver(scenario)
         advance = files.enter_context(progress("replay", recording.samples))
-        for seq, t_ns, result, *_ in frames.replay(recording, receiver, advance, ahead=True):
+        for seq, result in frames.replay(recording, receiver, advance):
             if isinstance(result, Rejected):
-                body = unsolved_body(Header(stream, seq, t_ns), scenario, result.reason)
+                body = unsolved_body(Header(stream, seq, t_ns=0), scenario, result.reason)
             else:
-                body = pos_body(Header(stream, seq, t_ns), result, users and users.pack(result))
+                body = pos_body(Header(stream, seq, t_ns=0), result, users and users.pack(result))
                 if truth or plot:
                     review.add(seq, result)
             if channels:

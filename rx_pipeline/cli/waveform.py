@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rx_pipeline.cli.common import ScenarioOption, user_number
+from rx_pipeline.cli.common import ScenarioOption
 from rx_pipeline.errors import printable
 
 
@@ -23,7 +23,8 @@ def waveform(
     from rx_pipeline.recordings.writer import write_repeated
 
     scenario = load_scenario(file_or_name)
-    radio, frame = scenario.radio, sent_frame(scenario, user_number(scenario, user, file_or_name))
+    scenario.need_frames()
+    radio, frame = scenario.radio, sent_frame(scenario, scenario.user_number(user))
     write_repeated(out, frame, frames, radio, f"The pilots of user {user} at {scenario.name}")
     power, samples = np.abs(frame[: scenario.pilot_samples]) ** 2, frames * len(frame)
     rate_hz = radio.sample_rate_hz / len(frame)

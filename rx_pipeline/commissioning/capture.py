@@ -1,19 +1,24 @@
 """What `check` and `calibrate` work on: frames from all through a stream, and an unbroken stretch of its start."""
 
+import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from rx_pipeline.errors import BadInput, Rejected
-from rx_pipeline.framing.counts import Counts
-from rx_pipeline.framing.queue import SampleQueue
-from rx_pipeline.framing.synchroniser import Synchroniser
+from rx_pipeline.front.counts import Counts
+from rx_pipeline.front.frames.solver import FrameSolver, frame_grouping
+from rx_pipeline.front.frames.synchroniser import Synchroniser
+from rx_pipeline.front.queue import SampleQueue
+from rx_pipeline.front.responses.sweep import Sweep, make_sweep
 from rx_pipeline.model.geometry import Array
+from rx_pipeline.model.grouping import Grouping
 from rx_pipeline.model.loading import unchecked
-from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.receiver import Receiver
+from rx_pipeline.model.scenario import MOST_WAVEGUIDES, Scenario
+from rx_pipeline.recordings.reader import Recording
+from rx_pipeline.recordings.responses import Responses
 from rx_pipeline.wire.gnuradio import Deinterleaver
 from rx_pipeline.wire.messages import Format, read_iq, read_samples
 from rx_pipeline.wire.sockets import Inlet
@@ -28,9 +33,52 @@ class Capture(NamedTuple):
     frames: Array  # (frames, waveguides, pilot samples), evenly spread; none if a frame search found none
     time_s: Array
     stretch: Array  # (waveguides, samples), from a whole number of frame periods into the stream
+    grouping: Grouping  # one for every version of the scenario that is tried, so that their fits compare
+    # For channel responses, `frames` is (soundings, waveguides, frequencies), and there is no stretch.
+    sweep: Sweep | None = None
+    user: Array = np.zeros(0, int)
+    noise_var: Array = np.zeros((0, MOST_WAVEGUIDES))
+
+    def reordered(self, order: tuple[int, ...]) -> "Capture":
+        return self._replace(frames=self.frames[:, order], noise_var=self.noise_var[:, order])
 
 
-def capture(blocks: Blocks, scenario: Scenario, origin: str) -> Capture:
+def capture_file(
+    recording: Recording | Responses, scenario: Scenario, advance: Callable[[int], None], most_size: float = math.inf
+) -> Capture:
+    """`most_size` limits the grouping of subcarriers."""
+
+    def blocks(samples: Recording) -> Iterator[tuple[int, Array]]:
+        for position, block in samples.blocks():
+            yield position, block
+            advance(block.shape[1])
+
+    if isinstance(recording, Recording):
+        return capture(blocks(recording), scenario, str(recording.paths[0]), most_size)
+    # At random, since every so many rows might all be one user's.
+    most = min(MOST_FRAMES * len(scenario.users), max(MOST_VALUES // recording.h[0].size, 8), len(recording.rows))
+    rows = recording.rows[np.sort(np.random.default_rng(0).choice(len(recording.rows), most, replace=False))]
+    if not len(rows := rows[[_is_usable(np.where(np.isnan(h), 0, h)) for h in recording.h[rows]]]):
+        raise BadInput(f"{recording.paths[0]}: its responses are all NaN, zero or infinite")
+    h = recording.h[rows]
+    try:
+        sweep = make_sweep(_anything(scenario), recording.frequency_hz, np.isfinite(h).sum(axis=(0, 1)) > 0, most_size)
+    except BadInput as error:
+        raise BadInput(f"{recording.paths[0]}: {error}") from None
+    return Capture(
+        h, recording.time_s[rows], h[:0, 0], sweep.grouping, sweep, recording.user[rows], recording.noise_var[rows]
+    )
+
+
+def _anything(scenario: Scenario) -> Scenario:
+    return unchecked(scenario, {"receiver.echoes": True, "receiver.clock": "free"})
+
+
+def _is_usable(values: Array) -> bool:
+    return bool(np.isfinite(values).all() and 0 < np.abs(values).max() < 1e30)
+
+
+def capture(blocks: Blocks, scenario: Scenario, origin: str, most_size: float = math.inf) -> Capture:
     guides, period = len(scenario.waveguides), scenario.frame_samples
     most = max(8, min(MOST_FRAMES, MOST_VALUES // (guides * scenario.pilot_samples)))
     framer = _Framer(scenario)
@@ -44,7 +92,7 @@ def capture(blocks: Blocks, scenario: Scenario, origin: str) -> Capture:
                 stretch = np.zeros((guides, position % period), np.complex64)
             stretch, stretch_end = np.hstack([stretch, samples[:, :wanted]]), position + samples.shape[1]
         for time_s, frame in framer.frames(position, samples):
-            if seen % step == 0 and np.isfinite(frame).all() and 0 < np.abs(frame).max() < 1e30:
+            if seen % step == 0 and _is_usable(frame):
                 kept.append((time_s, frame.copy()))
             seen += 1
             if len(kept) > most:
@@ -52,7 +100,12 @@ def capture(blocks: Blocks, scenario: Scenario, origin: str) -> Capture:
     if stretch.shape[1] < scenario.pilot_samples:
         raise BadInput(f"{origin}: no whole frame of {scenario.pilot_samples} samples")
     frames = np.array([frame for _, frame in kept], np.complex64).reshape(-1, guides, scenario.pilot_samples)
-    return Capture(frames, np.array([time_s for time_s, _ in kept]), stretch[:, :wanted])
+    return Capture(
+        frames,
+        np.array([time_s for time_s, _ in kept]),
+        stretch[:, :wanted],
+        frame_grouping(_anything(scenario), most_size),
+    )
 
 
 class _Framer:
@@ -61,7 +114,8 @@ class _Framer:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         if scenario.receiver.framing == "search":
-            self._framer = Synchroniser(Receiver(unchecked(scenario, {"receiver.echoes": False})), Counts())
+            direct = unchecked(scenario, {"receiver.echoes": False})
+            self._framer = Synchroniser(FrameSolver(direct, frame_grouping(direct)), Counts())
         self._queue, self._next_seq = SampleQueue(), 0
 
     def frames(self, position: int, samples: Array) -> Iterator[tuple[float, Array]]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from rx_pipeline.commissioning import walk
 from rx_pipeline.commissioning.capture import Capture
-from rx_pipeline.commissioning.explanations import check_clocks, check_order, explain
+from rx_pipeline.commissioning.explanations import check_clocks, check_order, check_responses, explain
 from rx_pipeline.commissioning.measurements import Measurements, measure
 from rx_pipeline.commissioning.probe import Probe
 from rx_pipeline.commissioning.signals import check_signals
@@ -20,7 +20,7 @@ from rx_pipeline.conditions import Finding, name_guides, sentence
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.stages.frame import CLOCK, OK
+from rx_pipeline.sounding import CLOCK, OK
 
 STEPS = walk.MOST_STEPS + 4  # of progress
 CURE = "record people walking, and run `rx-pipeline calibrate`"
@@ -36,7 +36,10 @@ class Diagnosis(NamedTuple):
 
 def find_faults(unknowns: Unknowns, capture: Capture, advance: Callable[[int], None]) -> Diagnosis:
     """The gross faults, or else the calibration."""
-    findings = check_signals(unknowns.scenario, capture.stretch)
+    scenario = unknowns.scenario
+    findings = (
+        check_responses(scenario, capture, capture.sweep) if capture.sweep else check_signals(scenario, capture.stretch)
+    )
     if any(finding.kind != "dead-waveguide" for finding in findings):
         return Diagnosis(findings, None)
     if len(capture.frames) == 0:
@@ -47,7 +50,7 @@ def find_faults(unknowns: Unknowns, capture: Capture, advance: Callable[[int], N
     if gross := check_order(explanation):
         return Diagnosis(findings + gross, None)
     calibration = walk.calibrate(unknowns, capture, explanation.corrections, advance)
-    gross = check_clocks(unknowns.scenario, unknowns.corrected(calibration.corrections, calibration.images), capture)
+    gross = check_clocks(scenario, unknowns.corrected(calibration.corrections, calibration.images), capture)
     return Diagnosis(findings + gross, None if gross else calibration)
 
 
@@ -104,14 +107,14 @@ def _correction(unknowns: Unknowns, corrections: Array, group: Group) -> Finding
 
 def what_remains(corrected: Scenario, capture: Capture, calibration: walk.Calibration) -> list[Finding]:
     """What the receiver would still complain of, as it is set, after a calibration."""
-    probe = Probe(corrected)
-    status = np.array([probe.own_status() for _ in probe.run(capture)])
+    probe = Probe(corrected, capture)
+    status = np.array([probe.own_status[probe.fresh] for _ in probe.run()])
     findings = []
-    for user, share in zip(corrected.users, np.mean(status == CLOCK, axis=0), strict=True):
+    for user, share in zip(corrected.users, np.mean(status == CLOCK, axis=0), strict=False):  # only in frames
         if share > OFTEN:
             text = f"The clock of user {user.id} is out of range in {share:.0%} of the frames: adjust it."
             findings.append(Finding("clock", text, []))
-    kinds = {finding.kind for finding in probe.findings()} - {"dead-waveguide", "iq-imbalance"}
+    kinds = probe.kinds_found() - {"dead-waveguide", "iq-imbalance"}
     share = calibration.after.echo_share
     if not corrected.receiver.echoes and share > ECHOES_MATTER and (kinds or np.mean(status == OK) < 1 - OFTEN):
         text = (
@@ -125,13 +128,13 @@ def what_remains(corrected: Scenario, capture: Capture, calibration: walk.Calibr
 
 
 def _misfit(probe: Probe) -> Finding:
-    geometry, errors_m = probe.geometry, probe.delay_errors() / probe.geometry.samples_per_m
+    geometry, errors_m = probe.geometry, probe.delay_errors_m()
     text = (
         "The delays scatter more than the noise explains, and no calibration cures it. If the users' heights differ, "
         "set user_height_sd_m; if the antennas' places are unsure, measure them again or set survey_sd_m; "
         "else suspect the oscillator's phase noise."
     )
-    if not any(finding.kind == "site-mismatch" for finding in probe.findings()):
+    if "site-mismatch" not in probe.kinds_found():
         return Finding("site-mismatch", text, [])
     antenna = int(np.abs(errors_m).argmax())
     guide = int(geometry.guide_of[antenna])

@@ -1,17 +1,20 @@
 """Faults too large for Gauss-Newton steps: each is tried in turn, to see whether the frames then fit better."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rx_pipeline.commissioning.capture import Capture
 from rx_pipeline.commissioning.measurements import measure
-from rx_pipeline.commissioning.probe import Probe, with_any_room
+from rx_pipeline.commissioning.probe import probe_any_room
 from rx_pipeline.commissioning.unknowns import Unknowns
-from rx_pipeline.conditions import Finding, name_guides, sentence
+from rx_pipeline.conditions import Finding, current_findings, name_guides, sentence
+from rx_pipeline.front.responses.solver import ResponseSolver
+from rx_pipeline.front.responses.sweep import Sweep
 from rx_pipeline.model import waveform
-from rx_pipeline.model.geometry import Array
+from rx_pipeline.model.geometry import Array, Geometry
 from rx_pipeline.model.loading import unchecked
 from rx_pipeline.model.scenario import Scenario
 
@@ -33,10 +36,10 @@ def explain(unknowns: Unknowns, capture: Capture) -> Explanation:
     scenario, guides = unknowns.scenario, unknowns.guides
     best = Explanation(tuple(range(guides)), np.zeros(guides * unknowns.each))
     costs = _costs(unknowns, capture, best)
-    probe = Probe(with_any_room(scenario))
-    for _ in probe.run(capture):
+    probe = probe_any_room(scenario, capture)
+    for _ in probe.run():
         pass
-    misfits = any(finding.kind == "site-mismatch" for finding in probe.findings()) or probe.echo_share() > MOST_ECHOES
+    misfits = "site-mismatch" in probe.kinds_found() or probe.echo_share() > MOST_ECHOES
     rivals = [best._replace(order=order) for order in _orders(guides)]
     for _ in range(guides):
         rivals += _shifted(unknowns, best) if misfits else []
@@ -71,29 +74,61 @@ def _shifted(unknowns: Unknowns, base: Explanation) -> list[Explanation]:
 
 def _costs(unknowns: Unknowns, capture: Capture, explanation: Explanation) -> Array:
     scenario = unknowns.corrected(explanation.corrections, np.zeros(unknowns.guides))
-    return _costs_of(scenario, capture._replace(frames=capture.frames[:, explanation.order]))
+    return _costs_of(scenario, capture.reordered(explanation.order))
 
 
 def _costs_of(scenario: Scenario, capture: Capture) -> Array:
-    probe = Probe(with_any_room(scenario))
-    return np.array([probe.cost() for _ in probe.run(capture, TRIED_FRAMES)])
+    probe = probe_any_room(scenario, capture)
+    return np.array([probe.cost() for _ in probe.run(TRIED_FRAMES)])
 
 
 def check_clocks(scenario: Scenario, calibrated: Scenario, capture: Capture) -> list[Finding]:
     """Free clocks can imitate part of a site's fault, so they must do better than its calibration."""
-    if scenario.receiver.clock == "free" or scenario.pilots.symbols <= len(scenario.users):
+    if scenario.receiver.clock == "free" or not (capture.sweep or scenario.pilots.symbols > len(scenario.users)):
         return []
     free = unchecked(scenario, {"receiver.clock": "free"})
     if _sure_gain(_costs_of(calibrated, capture) - _costs_of(free, capture)) < LEAST_GAIN:
         return []
-    users = measure(free, capture).users
-    late = np.ptp([user.time_offset_s or 0.0 for user in users if user.heard_share > 0] or [0.0])
-    off = max(abs(user.frequency_offset_hz or 0.0) for user in users) / waveform.frequency_range_hz(scenario)
-    if (
-        max(late * scenario.radio.sample_rate_hz, off) < LEAST_OFFSET
-    ):  # they took up something else, such as phase noise
-        return []
+    if not capture.sweep:
+        users = measure(free, capture).users
+        late = np.ptp([user.time_offset_s or 0.0 for user in users if user.heard_share > 0] or [0.0])
+        off = max(abs(user.frequency_offset_hz or 0.0) for user in users) / waveform.frequency_range_hz(scenario)
+        if max(late * scenario.radio.sample_rate_hz, off) < LEAST_OFFSET:
+            return []  # they took up something else, such as phase noise
     return [Finding("clock", "The users' clocks differ from the receiver's: set clock = \"free\" in [receiver].", [])]
+
+
+def check_responses(scenario: Scenario, capture: Capture, sweep: Sweep) -> list[Finding]:
+    """The gross faults of channel responses, which have no samples to show them in."""
+    solver, geometry = ResponseSolver(scenario, sweep), Geometry(scenario)
+    late_s = np.array([solver.window.lateness_s(solver.on_band(h), together=False) for h in capture.frames])
+    late = (late_s - late_s[:, :1] * scenario.fits_time_offset) * scenario.radio.sample_rate_hz
+    usual, by_place = np.median(late, axis=0), math.dist(*geometry.area_m) * geometry.samples_per_m + 1
+    steady = np.median(np.abs(late - usual), axis=0) < by_place
+    if not steady.any() and (findings := check_clocks(scenario, scenario, capture)):
+        return findings
+    mirrored = capture._replace(frames=capture.frames.conj())
+    if _ok_share(scenario, mirrored) > 0.5 > _ok_share(scenario, capture):
+        text = "The responses seem conjugated: a delay must turn the phase down as the frequency rises. Conjugate h."
+        return [Finding("swapped-iq", text, list(range(1, len(usual) + 1)))]
+    findings = []
+    for guide in np.flatnonzero(steady & (np.abs(usual) > max(SHIFTS[-1], by_place))).tolist():
+        text = (
+            f"{name_guides([guide + 1])} is too far from the scenario's delays to calibrate from a walk: add about "
+            f"{usual[guide] / scenario.radio.sample_rate_hz:.2g} to its delay_offset_s, and then calibrate."
+        )
+        findings.append(Finding("delay-offset", sentence(text), [guide + 1]))
+    probe = probe_any_room(unchecked(scenario, {"receiver.clock": "free"}), capture)
+    if not (findings or any(set(estimate.status) != {"absent"} for estimate in list(probe.run(4 * TRIED_FRAMES)))):
+        return [Finding("no-signal", "The responses hold nothing but noise at the site's delays.", [])]
+    return findings or [
+        finding for finding in current_findings(probe.solver.back.watcher) if finding.kind == "dead-waveguide"
+    ]
+
+
+def _ok_share(scenario: Scenario, capture: Capture) -> float:
+    probe = probe_any_room(scenario, capture)
+    return float(np.mean([estimate.status[probe.fresh] == "ok" for estimate in probe.run(4 * TRIED_FRAMES)]))
 
 
 def check_order(explanation: Explanation) -> list[Finding]:

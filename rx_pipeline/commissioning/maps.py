@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from rx_pipeline.commissioning.planning import Plan
+from rx_pipeline.model.waveform import occupied
 
 TEXT_CELLS = 12  # along each axis
 
@@ -27,9 +28,12 @@ def as_text(title: str, plan: Plan) -> str:
         "",
         f"median {median_cm:.3g} cm, worst {worst:.3g} cm at ({x:.1f}, {y:.1f}) m",
         f"90 % of the area is within {most_cm:.3g} cm",
-        f"sharing the frame with other users costs at most {plan.noise_gain_db:.1f} dB",
-        f"the cyclic prefix has {plan.prefix_margin:.1f} samples to spare",
     ]
+    if plan.scenario.has_frames:
+        lines.append(f"sharing the frame with other users costs at most {plan.noise_gain_db:.1f} dB")
+        lines.append(f"the cyclic prefix has {plan.prefix_margin:.1f} samples to spare")
+    else:
+        lines.append(f"this is for a response of {len(occupied(plan.scenario))} values, each with that noise")
     if _has_echoes(plan):
         lines.append("these figures leave out echoes, which usually cause far more error than noise does")
     return "\n".join(lines + [f"warning: {warning}" for warning in plan.warnings])

@@ -1,14 +1,14 @@
 """What `check` shows of a site that works: its users, its antennas and its room."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rx_pipeline.commissioning.capture import Capture
-from rx_pipeline.commissioning.probe import Probe, with_any_room
+from rx_pipeline.commissioning.probe import Probe, probe_any_room
 from rx_pipeline.errors import printable
-from rx_pipeline.model import waveform
+from rx_pipeline.fix import Fix
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 
@@ -17,7 +17,7 @@ PROFILE_POINTS = 8  # in a sample
 
 
 class UserFigures(NamedTuple):
-    """Medians over the frames in which the user was heard. None for what was not measured."""
+    """Medians over the soundings in which the user was heard. None for what was not measured."""
 
     id: str
     heard_share: float
@@ -40,12 +40,16 @@ class Measurements(NamedTuple):
 
 
 def measure(scenario: Scenario, capture: Capture) -> Measurements:
-    probe = Probe(with_any_room(scenario))
-    estimates = list(probe.run(capture))
+    probe, estimates, sounded = probe_any_room(scenario, capture), [], list[list[Fix]]([] for _ in scenario.users)
+    for estimate in probe.run():
+        estimates.append(estimate)
+        fixes = estimate.users
+        for number in probe.fresh:
+            sounded[number].append(fixes[number])
     users = []
-    for user, fixes in zip(scenario.users, zip(*(estimate.users for estimate in estimates), strict=True), strict=True):
+    for user, fixes in zip(scenario.users, sounded, strict=True):
         medians = [_median([getattr(fix, key) for fix in fixes]) for key in UserFigures._fields[2:]]
-        users.append(UserFigures(user.id, float(np.mean([fix.status != "absent" for fix in fixes])), *medians))
+        users.append(UserFigures(user.id, sum(fix.status != "absent" for fix in fixes) / max(len(fixes), 1), *medians))
     position_m, gain = (np.concatenate([getattr(each, name) for each in estimates]) for name in ("position_m", "gain"))
     heard = np.isfinite(position_m).all(axis=1)
     strength = np.sum(np.abs(gain[heard] / probe.geometry.paths(position_m[heard]).gain) ** 2, axis=0) + 1e-300
@@ -69,38 +73,37 @@ def _decibels(ratio: float) -> float:
 
 
 def draw_profiles(path: Path, scenario: Scenario, capture: Capture) -> None:
-    """One frame's channels over delay, against the direct paths of the place that fits the scenario best."""
+    """Each user's last channels over delay, against the direct paths of the place that fits the scenario best."""
     from rx_pipeline.output.figures import COLOURS, figure_in
 
-    probe, radio, used = Probe(scenario), scenario.radio, waveform.occupied(scenario)
     if len(capture.frames) == 0:
-        capture = capture._replace(frames=capture.stretch[None, :, : scenario.pilot_samples], time_s=np.zeros(1))
-    estimates = list(probe.run(capture, most_frames=32))
-    delays = np.arange(-2, min(radio.subcarriers - 2, 2 * radio.cyclic_prefix), 1 / PROFILE_POINTS)
-    taper = np.hanning(len(used) + 2)[1:-1] ** 0.5 * used  # lowers the side lobes, which would pass for paths
-    to_profile, sample_ns = waveform.steering(scenario, delays).conj() * taper / taper.sum(), 1e9 / radio.sample_rate_hz
+        first = np.nan_to_num(capture.stretch[None, :, : scenario.pilot_samples]).clip(-1e29, 1e29) + 1e-30
+        capture = capture._replace(frames=first, time_s=np.zeros(1))
+    probe = Probe(scenario, capture)
+    last = {user: (estimate, probe.channels(user)) for estimate in probe.run(32) for user in probe.fresh}
+    band, (least, most) = probe.geometry.band, probe.geometry.delay_range_samples()
+    delays = least - 4 + np.arange(0, min(len(band.occupied), 3 * (most - least) + 8), 1 / PROFILE_POINTS)
+    taper = np.hanning(len(band.occupied) + 2)[1:-1] ** 0.5 * band.occupied  # side lobes would pass for paths
+    to_profile, sample_ns = band.steering(delays).conj() * taper / taper.sum(), 1e9 / band.width_hz
 
-    def profile_db(channel: Array) -> Array:
-        return np.asarray(20 * np.log10(np.abs(to_profile @ channel) + 1e-9))
+    def draw(axes: Any, channel: Array, style: str, colour: str, label: str) -> None:
+        axes.plot(
+            delays * sample_ns, 20 * np.log10(np.abs(to_profile @ channel) + 1e-9), style, color=colour, label=label
+        )
 
-    shape = min(len(scenario.users), MOST_PANELS), min(len(scenario.waveguides), MOST_PANELS)
+    shape = min(len(last), MOST_PANELS), min(len(scenario.waveguides), MOST_PANELS)
     with figure_in(path, (2 + 4 * shape[1], 1.2 + 1.9 * shape[0])) as figure:
-        grid, channels = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False), probe.channels()
-        for (user, guide), axes in np.ndenumerate(grid):
-            axes.plot(delays * sample_ns, profile_db(channels[user, guide]), color=COLOURS[0], label="measured")
-            if estimates and np.isfinite(estimates[-1].position_m[user]).all():
-                own = probe.geometry.antennas_by_guide()[guide]
-                path_delays, gain = (
-                    estimates[-1].delay_s[user, own] * radio.sample_rate_hz,
-                    estimates[-1].gain[user, own],
-                )
-                scale = np.linalg.norm(channels[user, guide]) / (
-                    np.linalg.norm(estimates[-1].channel[user, guide, used]) + 1e-300
-                )
-                expected = scale * gain @ waveform.steering(scenario, path_delays)
-                axes.plot(
-                    delays * sample_ns, profile_db(expected), "--", color=COLOURS[1], label="expected direct paths"
-                )
+        grid = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False)
+        for (row, guide), axes in np.ndenumerate(grid):
+            estimate, channels = last[user := sorted(last)[row]]
+            shift = estimate.field("shift_s")[user] * band.width_hz
+            draw(axes, channels[guide] * band.steering(-shift), "-", COLOURS[0], "measured")
+            if np.isfinite(estimate.position_m[user]).all():
+                own, fitted = probe.geometry.antennas_by_guide()[guide], estimate.field("channel")[user, guide]
+                path_delays = estimate.delay_s[user, own] * band.width_hz - shift
+                scale = np.linalg.norm(channels[guide]) / (np.linalg.norm(fitted[band.occupied]) + 1e-300)
+                expected = scale * estimate.field("gain")[user, own] @ band.steering(path_delays)
+                draw(axes, expected, "--", COLOURS[1], "expected direct paths")
                 axes.vlines(path_delays * sample_ns, 0, 1, COLOURS[1], ":", transform=axes.get_xaxis_transform())
             axes.set_title(f"{printable(scenario.users[user].id)} on waveguide {guide + 1}", fontsize="medium")
             axes.grid(alpha=0.3)

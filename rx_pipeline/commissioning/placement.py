@@ -2,6 +2,7 @@
 
 The bound is speckled, since it depends on the carrier phases where paths overlap, so it has no useful gradient.
 Instead each antenna in turn tries other places: at first anywhere, and then ever nearer to its own.
+An antenna on a cable keeps its `along_m`, and goes only where that reaches.
 """
 
 import math
@@ -83,7 +84,7 @@ class _Search:
         if not np.ptp(self._rails.reach_m, axis=1).any():
             raise BadInput(f"{scenario.name}: no waveguide runs along the area, so no antenna can slide")
         self._spacing_m = max(LEAST_SPACING_M, LIGHT_M_S / scenario.radio.carrier_hz / 2)  # nearer ones couple
-        prefix, longest = scenario.radio.cyclic_prefix, geometry.delay_range_samples()[1]
+        prefix, longest = scenario.radio.cyclic_prefix or math.inf, geometry.delay_range_samples()[1]
         needs_margin = scenario.fits_time_offset or scenario.receiver.echoes
         self._longest = max(longest, prefix - LEAST_PREFIX_MARGIN) if needs_margin else prefix
 

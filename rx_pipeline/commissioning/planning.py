@@ -30,7 +30,7 @@ def bounds_m(geometry: Geometry, spots_m: Array) -> Array:
     """For a user who has the site to itself, at each of (spots, 2)."""
     scenario, antennas = geometry.scenario, len(geometry.antenna_m)
     relative_noise = 10 ** ((scenario.simulation.noise_dbm - scenario.simulation.tx_power_dbm) / 10)
-    batches = math.ceil(len(spots_m) * antennas * max(scenario.radio.subcarriers, 4 * antennas) / BATCH_VALUES)
+    batches = math.ceil(len(spots_m) * antennas * max(len(geometry.band.occupied), 4 * antennas) / BATCH_VALUES)
     parts = np.array_split(spots_m[:, None], min(batches, len(spots_m)))
     bounds = [cramer_rao(geometry, part, geometry.paths(part).gain, relative_noise).position_m2 for part in parts]
     return np.asarray(np.sqrt(np.concatenate(bounds))[:, 0])
@@ -47,7 +47,7 @@ def plan_site(scenario: Scenario) -> Plan:
     bound_m = bounds_m(geometry, cell_m.reshape(-1, 2)).reshape(CELLS, CELLS)
     pilots = waveform.pilot_matrix(scenario)
     noise_gain_db = 10 * np.log10(np.linalg.inv(pilots @ pilots.conj().T).diagonal().real.max() * pilots.shape[1])
-    margin = scenario.radio.cyclic_prefix - geometry.delay_range_samples()[1]
+    margin = (scenario.radio.cyclic_prefix or math.inf) - geometry.delay_range_samples()[1]
 
     warnings = _ambiguities(geometry, cell_m)
     if pair := exchangeable_guides(geometry):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from rx_pipeline.conditions import Finding, name_guides, sentence
-from rx_pipeline.framing.detector import Detector
+from rx_pipeline.front.frames.detector import Detector
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rx_pipeline.jit.lanes import Array
-from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 
 TRIALS_PER_SAMPLE = 16
@@ -24,9 +23,12 @@ class Calibrator:
     """Slides each waveguide's predicted paths along the delay axis, to where they capture the most."""
 
     def __init__(self, geometry: Geometry, position_m: Array) -> None:
-        self._scenario = scenario = geometry.scenario
-        self._occupied = waveform.occupied(scenario)
-        atoms = waveform.steering(scenario, geometry.delay_samples(position_m)) * self._occupied
+        self._scenario, self._occupied, self._sample_s = (
+            geometry.scenario,
+            geometry.band.occupied,
+            1 / geometry.band.width_hz,
+        )
+        atoms = geometry.band.steering(geometry.delay_samples(position_m)) * self._occupied
         self._bases = [np.linalg.qr(atoms[antennas].T).Q.T.conj() for antennas in geometry.antennas_by_guide()]
         self._frames: list[Array] = []
 
@@ -61,15 +63,12 @@ class Calibrator:
         scenario = self._scenario
         shift, variance, explained = np.moveaxis(np.array(self._frames), -1, 0)
         if scenario.fits_time_offset:
-            shift, variance = shift - shift[:, :1], variance + variance[:, :1]
+            half = len(self._occupied) / 2
+            shift, variance = (shift - shift[:, :1] + half) % (2 * half) - half, variance + variance[:, :1]
             variance[:, 0] = 0
         kept = (np.abs(shift - np.quantile(shift, 0.5, axis=0, method="lower")) < STRAY).all(axis=1)
         if not (frames := int(kept.sum())):
             return None
         error = np.sqrt(np.maximum(shift[kept].var(axis=0), variance[kept].mean(axis=0)) / frames)
-        present_s, sample_s = (
-            [guide.delay_offset_s for guide in scenario.waveguides],
-            1 / scenario.radio.sample_rate_hz,
-        )
-        offset_s = present_s + shift[kept].mean(axis=0) * sample_s
-        return Offsets(offset_s, error * sample_s, frames, explained[kept].mean(axis=0).min())
+        offset_s = [guide.delay_offset_s for guide in scenario.waveguides] + shift[kept].mean(axis=0) * self._sample_s
+        return Offsets(offset_s, error * self._sample_s, frames, explained[kept].mean(axis=0).min())

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from rx_pipeline.model import waveform
+from rx_pipeline.model.band import Band, scenario_band
 from rx_pipeline.model.geometry import Array, Geometry
 from rx_pipeline.model.loading import unchecked
 from rx_pipeline.model.scenario import Scenario
@@ -34,15 +35,22 @@ class Unknowns:
         knots = np.linspace(-1, 1, max(3, min(KNOTS, waveform.occupied(scenario).sum() // 2)))
         # The gains take up a constant, and the offset a slope of the phase.
         self._level_knots, self._phase_knots = null_space([knots**0]), null_space([knots**0, knots])
-        at_knots = np.hstack([self._level_knots, self._phase_knots])
-        curves = np.array([waveform.curve(scenario, values) for values in at_knots.T.tolist()])
-        self.log_response = curves * np.where(np.arange(len(curves)) < len(knots) - 1, 1, 1j)[:, None]
-        self.each = 2 + len(curves)
-        self.prior_sd = np.tile([OFFSET_SD, INDEX_SD, *[RESPONSE_SD] * len(curves)], self.guides)
+        self.log_response = self.log_response_on(scenario_band(scenario))
+        self.each = 2 + len(self.log_response)
+        self.prior_sd = np.tile([OFFSET_SD, INDEX_SD, *[RESPONSE_SD] * len(self.log_response)], self.guides)
         geometry = Geometry(scenario)
         self.delay_slopes = np.zeros((len(geometry.guide_of), self.guides, self.each))  # of each antenna's delay
         for antenna, (guide, length_m) in enumerate(zip(geometry.guide_of, geometry.guide_length_m, strict=True)):
             self.delay_slopes[antenna, guide, [self.OFFSET, self.INDEX]] = 1, length_m * geometry.samples_per_m
+
+    def log_response_on(self, band: Band) -> Array:
+        """(coefficients, subcarriers): those of the level, and then those of the phase."""
+        turns = band.offset_hz / self.scenario.radio.sample_rate_hz
+        level, phase = (
+            [waveform.curve_at(turns, values) for values in knots.T.tolist()]
+            for knots in (self._level_knots, self._phase_knots)
+        )
+        return np.vstack([level, 1j * np.array(phase)])
 
     def groups(self) -> list[Group]:
         """Each waveguide's own, and an offset and an index that all share."""

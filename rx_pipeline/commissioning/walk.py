@@ -12,14 +12,14 @@ from scipy.special import chdtri
 
 from rx_pipeline.commissioning.capture import Capture
 from rx_pipeline.commissioning.equations import Equations, gather
-from rx_pipeline.commissioning.probe import Probe, with_any_room
+from rx_pipeline.commissioning.probe import probe_any_room
 from rx_pipeline.commissioning.unknowns import OFFSET_SD, Group, Unknowns
 from rx_pipeline.model.geometry import Array
 
 MOST_STEPS = 10
 SETTLED = 4.0  # a step that explains a smaller chi-square is the last
 BY_CHANCE = 1e-4  # that a correction is made which the site does not need
-LEAST_RESPONSE = 1.0  # the chi-square for each look that makes a response worth correcting
+LEAST_RESPONSE = 1.0  # the chi-square for each observation that makes a response worth correcting
 DETERMINED = 0.1  # of a prior's deviation
 LEAST_IMAGE = 0.01  # of the noise
 
@@ -41,7 +41,7 @@ def calibrate(unknowns: Unknowns, capture: Capture, start: Array, advance: Calla
 
     def equations_at(corrections: Array, images: Array) -> Equations:
         advance(1)
-        return gather(Probe(with_any_room(unknowns.corrected(corrections, images))), unknowns, capture)
+        return gather(probe_any_room(unknowns.corrected(corrections, images), capture), unknowns)
 
     corrections, images, prior = start, np.zeros(unknowns.guides, complex), np.diag(unknowns.prior_sd**-2)
     before = equations = equations_at(0 * start, images)
@@ -57,7 +57,7 @@ def calibrate(unknowns: Unknowns, capture: Capture, start: Array, advance: Calla
         equations = equations_at(corrections, images)
     # The parabola that the last step was taken on, seen from the scenario as it stands.
     score, information = equations.score + equations.information @ corrections, equations.information
-    needed = _choose(unknowns.groups(), score, information, equations.looks)
+    needed = _choose(unknowns.groups(), score, information, equations.observations)
     chosen, _ = _fit(needed, score, information)
     after = equations_at(chosen, images) if chosen.any() or images.any() else before
     return Calibration(
@@ -100,13 +100,13 @@ def _fit(groups: list[Group], score: Array, information: Array) -> tuple[Array, 
     return columns @ amounts, float(score @ columns @ amounts)
 
 
-def _choose(groups: list[Group], score: Array, information: Array, looks: float) -> list[Group]:
+def _choose(groups: list[Group], score: Array, information: Array, observations: float) -> list[Group]:
     """Adds or drops one group at a time, while that explains more than it costs."""
 
     def worth(indices: frozenset[int]) -> float:
         chosen = [groups[index] for index in indices]
         prices = [chdtri(group.columns.shape[1], BY_CHANCE) for group in chosen]
-        prices += [LEAST_RESPONSE * looks for group in chosen if group.kind == "response"]
+        prices += [LEAST_RESPONSE * observations for group in chosen if group.kind == "response"]
         return float(_fit(chosen, score, information)[1] - sum(prices))
 
     chosen, everything = frozenset[int](), range(len(groups))

@@ -1,6 +1,5 @@
 """The one place that sets how kernels are compiled."""
 
-import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar, cast
@@ -49,11 +48,13 @@ def inline(function: Function) -> Function:
     return _compile(function, inline=True)
 
 
-def bind(function: Callable[..., Result], *arguments: Any, **named: Any) -> Callable[..., Result]:
-    """Compiles a kernel now. The call that this returns skips numba's type dispatch."""
+def bind(function: Callable[..., Result], *arguments: Any, then: tuple[Any, ...] = ()) -> Callable[..., Result]:
+    """Compiles a kernel now. The call that this returns skips numba's type dispatch.
+
+    That call takes the kernel's last arguments, of which `then` holds examples.
+    """
     dispatcher: Any = function
-    arguments = inspect.signature(dispatcher.py_func).bind(*arguments, **named).args
-    kinds = tuple(map(numba.typeof, arguments))
-    call = partial(dispatcher.compile(kinds), *(getattr(argument, "_address", argument) for argument in arguments))
-    vars(call).update(structs=arguments, compiled=dispatcher.overloads[kinds])  # an address keeps nothing alive
+    compiled = dispatcher.compile(tuple(map(numba.typeof, (*arguments, *then))))
+    call = partial(compiled, *(getattr(argument, "_address", argument) for argument in arguments))
+    vars(call)["structs"] = arguments  # an address keeps nothing alive
     return call

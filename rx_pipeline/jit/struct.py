@@ -5,10 +5,8 @@ A `Struct` writes its arrays' addresses and shapes down once. Python and the ker
 the arrays' contents. The fields themselves never change, but for numbers declared as `variable`.
 """
 
-import dataclasses
 import hashlib
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 import numba
 import numpy as np
@@ -44,9 +42,20 @@ class _StructType(types.Type):  # type: ignore[misc]
         super().__init__(f"{name}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:12]}")  # the cache goes by name
 
 
+class _Variable:
+    def __init__(self, start: Any) -> None:
+        self.start = start
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, struct: Any, owner: type) -> Any:
+        return struct._cells[self._name].item()
+
+
 def variable(start: Number) -> Number:
-    """Declares a number that kernels, and Python, may assign to."""
-    return dataclasses.field(default_factory=lambda: start, metadata={"varies": True})
+    """Declares, in a struct's class, a number that kernels and Python may assign to."""
+    return cast(Number, _Variable(start))
 
 
 def _describe(value: Any) -> tuple[Any, list[int]]:
@@ -60,60 +69,40 @@ def _describe(value: Any) -> tuple[Any, list[int]]:
         return types.Array(element, value.ndim, "C"), [value.ctypes.data, *value.shape]
     if isinstance(value, float):
         return types.float64, [int(np.float64(value).view(np.int64))]
-    return types.boolean if isinstance(value, bool) else types.int64, [int(value)]
+    return types.boolean if isinstance(value, bool | np.bool_) else types.int64, [int(value)]
 
 
-def _read_variable(name: str, struct: Any) -> Any:
-    return struct._cells[name].item()
+class _Sealing(type):
+    def __call__(cls, *arguments: Any, **named: Any) -> Any:
+        struct, layout, words = super().__call__(*arguments, **named), {}, list[int]()
+        starts = {name: each.start for name, each in vars(cls).items() if isinstance(each, _Variable)}
+        for name, value in (vars(struct) | starts).items():
+            kind, described = _describe(value)
+            layout[name] = _Field(len(words), kind, name in starts)
+            words += described
+        memory = np.array(words, np.int64)
+        cells = {name: memory[layout[name].first_word :].view(str(layout[name].kind))[:1] for name in starts}
+        kind = _StructType(cls.__name__, layout)
+        vars(struct).update(_memory=memory, _cells=cells, _address=memory.ctypes.data, _numba_type_=kind)
+        return struct
 
 
-@dataclass_transform()
-class Struct:
-    """Subclasses are dataclasses of arrays, rows, numbers and other structs."""
+class Struct(metaclass=_Sealing):
+    """Its fields are the arrays, rows, numbers and other structs that `__init__` sets, and its variables."""
 
     _numba_type_: Any
     _address: int
 
-    def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(eq=False)(cls)
-        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
-            if "varies" in field.metadata:  # a `__getattr__` would slow down the reading of every field
-                setattr(cls, field.name, property(partial(_read_variable, field.name)))
-
-    def __post_init__(self) -> None:
-        layout, words = {}, list[int]()
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = vars(self)[field.name]
-            kind, described = _describe(field.type(value) if field.type in (float, bool) else value)
-            layout[field.name] = _Field(len(words), kind, "varies" in field.metadata)
-            words += described
-        memory, cells = np.array(words, np.int64), {}
-        for name, (first_word, kind, varies) in layout.items():
-            if varies:
-                cells[name] = memory[first_word : first_word + 1].view(str(kind))[:1]
-                del vars(self)[name]
-        kind = _StructType(type(self).__name__, layout)
-        vars(self).update(_memory=memory, _cells=cells, _address=memory.ctypes.data, _numba_type_=kind)
-
     def take_over(self, source: Self) -> None:
         """Copies the contents of another struct of the same shape into this one, which kernels are bound to."""
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            ours, theirs = getattr(self, field.name), getattr(source, field.name)
+        for name, field in self._numba_type_.layout.items():
+            ours, theirs = getattr(self, name), getattr(source, name)
             if isinstance(ours, Struct):
                 ours.take_over(theirs)
             elif isinstance(ours, np.ndarray):
                 ours[...] = theirs
-            elif "varies" in field.metadata:
-                setattr(self, field.name, theirs)
-
-    def contents(self, *names: str) -> list[np.ndarray[Any, Any]]:
-        """The memory of these fields, which are arrays, variables or structs of arrays."""
-        found: list[np.ndarray[Any, Any]] = []
-        for name in names:
-            value = vars(self)["_cells"].get(name, getattr(self, name))
-            fields = dataclasses.fields(value) if isinstance(value, Struct) else None  # type: ignore[arg-type]
-            found += value.contents(*(field.name for field in fields)) if fields else [value]
-        return found
+            elif field.varies:
+                setattr(self, name, theirs)
 
     if not TYPE_CHECKING:  # or any misspelt field would pass
 
@@ -123,7 +112,7 @@ class Struct:
             elif name in cells:
                 cells[name][0] = value
             else:
-                raise dataclasses.FrozenInstanceError(f"{name} is no variable")
+                raise AttributeError(f"{name} is no variable")
 
 
 register_model(_StructType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _WORD))

@@ -9,22 +9,14 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Workers:
-    """`shares` holds each thread's first item, and one past its last."""
+def together(pool: ThreadPoolExecutor, calls: Sequence[Callable[[], None]]) -> Callable[[], None]:
+    """One call that makes them all at the same time, the first in the caller's thread."""
+    own, *others = calls
 
-    def __init__(self, items: int, threads: int) -> None:
-        count = max(1, min(threads, items))
-        self.shares = [(items * share // count, items * (share + 1) // count) for share in range(count)]
-        self._pool = ThreadPoolExecutor(max(count - 1, 1))  # starts no thread until it is used
+    def run() -> None:
+        running = [pool.submit(call) for call in others]
+        own()
+        for other in running:
+            other.result()
 
-    def together(self, calls: Sequence[Callable[[], None]]) -> Callable[[], None]:
-        """One call that makes each share's call, at the same time."""
-        own, *others = calls
-
-        def run() -> None:
-            running = [self._pool.submit(call) for call in others]
-            own()
-            for other in running:
-                other.result()
-
-        return run if others else own
+    return run if others else own

@@ -32,16 +32,16 @@ def cramer_rao(geometry: Geometry, position_m: Array, gain: Array, noise_power: 
     that the scenario calls uncertain are unknowns with Gaussian priors.
     """
     scenario, users = geometry.scenario, position_m.shape[-2]
-    used = waveform.occupied(scenario)
-    atoms = waveform.steering(scenario, geometry.delay_samples(position_m))[..., used]
+    band, used = geometry.band, geometry.band.occupied
+    atoms = band.steering(geometry.delay_samples(position_m))[..., used]
     terms = gain[..., None] * atoms
-    delay_slope = -2j * np.pi * waveform.subcarrier_numbers(scenario)[used] / scenario.radio.subcarriers
-    in_space = geometry.delay_gradient_s_m(position_m) * scenario.radio.sample_rate_hz
+    delay_slope = -2j * np.pi * band.numbers[used] / len(used)
+    in_space = geometry.delay_gradient_s_m(position_m) * band.width_hz
     gradient = _delay_slopes(geometry, in_space)
     sending = np.asarray(gain.any(axis=-1))
     pilots = waveform.pilot_matrix(scenario)[:users]
     shared_pilots = [pilots] * gradient.shape[-1]
-    if scenario.receiver.clock == "free":
+    if scenario.fits_frequency_offset:
         shared_pilots.append(1j * pilots * (np.arange(pilots.shape[1]) - (pilots.shape[1] - 1) / 2))
     # Shared parameters, user by user: those of `_delay_slopes`, then the frequency offset if unknown.
     shared_pilot = np.stack(shared_pilots, axis=1).reshape(-1, pilots.shape[1])
@@ -51,7 +51,7 @@ def cramer_rao(geometry: Geometry, position_m: Array, gain: Array, noise_power: 
     eliminated = []
     for antennas in geometry.antennas_by_guide():
         shape = np.einsum("...nq,...nl->...ql", gradient[..., antennas, :], terms[..., antennas, :]) * delay_slope
-        if scenario.receiver.clock == "free":
+        if scenario.fits_frequency_offset:
             shape = np.concatenate([shape, terms[..., antennas, :].sum(-2, keepdims=True)], axis=-2)
         own = atoms[..., antennas, :] * sending[..., None, None]
         count = own.shape[-2] * users
@@ -99,8 +99,10 @@ def _tie(geometry: Geometry, in_space: Array, each: int) -> tuple[Array, Array]:
     scenario, (*batch, users, antennas, _) = geometry.scenario, in_space.shape
     own = np.eye(users * each).reshape(users * each, users, each)
     free, uncertain, first = [own[..., :TIME]], [], TIME
-    if scenario.receiver.clock == "free":
+    if scenario.fits_frequency_offset:
         free += own[..., TIME], own[..., -1]
+    elif scenario.receiver.clock == "free":
+        free.append(own[..., TIME])
     elif scenario.fits_time_offset:
         free.append(own[..., TIME].sum(axis=1))
     if scenario.fits_time_offset:

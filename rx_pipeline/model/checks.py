@@ -14,9 +14,7 @@ MOST_FRAME_SAMPLES = 2**21  # over all waveguides
 MOST_PATH_SUBCARRIERS = 2**24  # users × antennas × subcarriers
 MOST_COUPLED_PATHS = 512  # users × antennas on one waveguide, where pilots correlate
 MOST_GRID_PATHS = 2**24  # search cells × antennas
-MOST_ECHO_SUBCARRIERS = 512
 MOST_SURVEYED_PATHS = 1024  # users × antennas, where survey_sd_m makes each path's delay an unknown
-MOST_PHASE_ANTENNAS, MOST_WHITENING_VALUES = 128, 2**24
 MOST_RESPONSE_DB = 60
 WORST_PILOT_CONDITION = 1e5
 LEAST_EMPTY_DELAYS = 12
@@ -25,15 +23,24 @@ ROUNDING_M = 1e-3  # a straight rod's length, written to the millimetre, is not 
 
 def first_problem(scenario: Scenario) -> str | None:
     """Stops at the first complaint, so each check may rely on those before it."""
-    checks = _ranges, _users, _cables, _sizes, _pilots, _geometry, _radios, _settings
+    frames = [_frame_sizes, _pilots, _frame_delays] if scenario.has_frames else [_half_a_waveform]
+    checks = _ranges, _users, _cables, _geometry, *frames, _radios, _settings
     return next((problem for check in checks for problem in check(scenario)), None)
 
 
-def can_follow_phase(scenario: Scenario) -> bool:
-    """Larger sites keep to tracks from delays: the filter grows with the cube of the antennas."""
-    antennas = sum(len(guide.antennas_m) for guide in scenario.waveguides)
-    whitening = len(scenario.users) * len(scenario.waveguides) * scenario.radio.subcarriers**2
-    return antennas <= MOST_PHASE_ANTENNAS and not (scenario.receiver.echoes and whitening > MOST_WHITENING_VALUES)
+def band_problem(geometry: Geometry) -> str | None:
+    """Whether the site can be solved on the geometry's band."""
+    most, used = np.diff(geometry.first_antenna).max(), geometry.band.occupied.sum()
+    if used < 2 * most + 2:
+        return f"{used} occupied subcarriers cannot resolve {most} antennas on a waveguide; use at least {2 * most + 2}"
+    if (spread := math.ceil(np.ptp(geometry.delay_range_samples()))) >= len(geometry.band.occupied):
+        return f"delays spread over {spread} samples, so they alias; use more subcarriers than that"
+    return _area_problem(geometry)
+
+
+def _area_problem(geometry: Geometry) -> str | None:
+    too_large = math.prod(geometry.grid_shape()) * len(geometry.antenna_m) > MOST_GRID_PATHS
+    return "area: too large to search at this sample rate; shrink it or split the site" if too_large else None
 
 
 def _ranges(scenario: Scenario) -> Iterator[str]:
@@ -47,7 +54,7 @@ def _ranges(scenario: Scenario) -> Iterator[str]:
         if wall.from_m == wall.to_m:
             yield f"simulation.wall[{number}].to_m: the wall ends where it begins; give its two ends"
     half = scenario.radio.subcarriers // 2
-    for number in scenario.radio.null_subcarriers:
+    for number in scenario.radio.null_subcarriers if half else ():
         if not -half <= number < half:
             yield f"radio.null_subcarriers: there is no subcarrier {number}; number them {-half} to {half - 1}"
 
@@ -80,7 +87,14 @@ def _cables(scenario: Scenario) -> Iterator[str]:
                 )
 
 
-def _sizes(scenario: Scenario) -> Iterator[str]:
+def _half_a_waveform(scenario: Scenario) -> Iterator[str]:
+    radio = scenario.radio
+    if scenario.pilots.symbols and (radio.subcarriers or radio.cyclic_prefix):
+        key = "cyclic_prefix" if radio.subcarriers else "subcarriers"
+        yield f"radio.{key}: missing; give it, or leave [pilots] out too if only channel responses are solved"
+
+
+def _frame_sizes(scenario: Scenario) -> Iterator[str]:
     counts = [len(guide.antennas_m) for guide in scenario.waveguides]
     radio, users = scenario.radio, len(scenario.users)
     if (samples := scenario.frame_samples * len(counts)) > MOST_FRAME_SAMPLES:
@@ -92,13 +106,6 @@ def _sizes(scenario: Scenario) -> Iterator[str]:
         yield f"user: users × antennas × subcarriers is {size}, over {MOST_PATH_SUBCARRIERS}; split the site"
     if scenario.pilots.sequence != "dft" and users * max(counts) > MOST_COUPLED_PATHS:
         yield f'pilots.sequence: these pilots couple over {MOST_COUPLED_PATHS} paths on a waveguide; use "dft"'
-    if any(guide.survey_sd_m for guide in scenario.waveguides) and users * sum(counts) > MOST_SURVEYED_PATHS:
-        yield f"waveguide.survey_sd_m: it allows {MOST_SURVEYED_PATHS} users × antennas at most; split the site"
-    if (used := radio.subcarriers - len(set(radio.null_subcarriers))) < 2 * max(counts) + 2:
-        yield (
-            f"radio.subcarriers: {used} occupied subcarriers cannot resolve {max(counts)} antennas on a "
-            f"waveguide; use at least {2 * max(counts) + 2}"
-        )
 
 
 def _pilots(scenario: Scenario) -> Iterator[str]:
@@ -115,11 +122,19 @@ def _pilots(scenario: Scenario) -> Iterator[str]:
 
 
 def _geometry(scenario: Scenario) -> Iterator[str]:
-    geometry, radio = Geometry(scenario), scenario.radio
+    geometry = Geometry(scenario)
     spots = len(np.unique(geometry.antenna_m[:, :2].round(6), axis=0))
     if spots < (needed := 4 if scenario.fits_time_offset else 3):
         what = "a position and a time offset" if scenario.fits_time_offset else "a position"
         yield f"waveguide.antennas_m: {spots} antennas are too few to fix {what}; place at least {needed} apart"
+    if problem := _area_problem(geometry):
+        yield problem
+    if geometry.survey_sd_m.any() and len(scenario.users) * len(geometry.antenna_m) > MOST_SURVEYED_PATHS:
+        yield f"waveguide.survey_sd_m: it allows {MOST_SURVEYED_PATHS} users × antennas at most; split the site"
+
+
+def _frame_delays(scenario: Scenario) -> Iterator[str]:
+    radio, geometry = scenario.radio, Geometry(scenario)
     shortest, longest = geometry.delay_range_samples()
     if longest > radio.cyclic_prefix:
         yield (
@@ -131,14 +146,11 @@ def _geometry(scenario: Scenario) -> Iterator[str]:
             f"waveguide.delay_offset_s: a path would arrive before its frame starts; start the frames earlier "
             f"and add {-shortest / radio.sample_rate_hz:.3g} s to each waveguide's offset"
         )
-    if (spread := math.ceil(longest - shortest)) >= radio.subcarriers:
-        yield f"radio.subcarriers: delays spread over {spread} samples, so they alias; use more than that"
-    if len(scenario.users) == scenario.pilots.symbols and radio.subcarriers < spread + LEAST_EMPTY_DELAYS + len(
-        set(radio.null_subcarriers)
-    ):
+    if problem := band_problem(geometry):
+        yield f"radio.subcarriers: {problem}"
+    empty_delays = geometry.band.occupied.sum() - math.ceil(longest - shortest)
+    if len(scenario.users) == scenario.pilots.symbols and empty_delays < LEAST_EMPTY_DELAYS:
         yield "pilots.symbols: neither a symbol nor a delay is left empty to measure the noise in; add a symbol"
-    if math.prod(geometry.grid_shape()) * len(geometry.antenna_m) > MOST_GRID_PATHS:
-        yield "area: too large to search at this sample rate; shrink it or split the site"
 
 
 def _radios(scenario: Scenario) -> Iterator[str]:
@@ -159,10 +171,8 @@ def _radios(scenario: Scenario) -> Iterator[str]:
 
 def _settings(scenario: Scenario) -> Iterator[str]:
     settings = scenario.receiver
-    if settings.clock == "free" and scenario.pilots.symbols <= len(scenario.users):
+    if scenario.fits_frequency_offset and scenario.pilots.symbols <= len(scenario.users):
         yield f'pilots.symbols: clock = "free" needs spare symbols; use at least {len(scenario.users) + 1}'
-    if settings.echoes and scenario.radio.subcarriers > MOST_ECHO_SUBCARRIERS:
-        yield f"receiver.echoes: the echo model takes {MOST_ECHO_SUBCARRIERS} subcarriers at most; use fewer"
     if settings.echoes and not settings.refine:
         yield "receiver.refine: the echo model is a refinement; set refine = true or echoes = false"
     for key in "start_sample", "sample_clock_ppm", "lost_samples":

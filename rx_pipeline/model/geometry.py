@@ -1,16 +1,16 @@
 """Where the antennas are, and the paths from a position to the sinks."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rx_pipeline.model.band import Array as Array
+from rx_pipeline.model.band import Band, scenario_band
 from rx_pipeline.model.scenario import Scenario, Waveguide
 
 LIGHT_M_S = 299_792_458.0
 CELLS_PER_SAMPLE = 6  # of the search grid, along a path one sample long
-Array = NDArray[Any]
 
 
 class Paths(NamedTuple):
@@ -26,9 +26,11 @@ def straight_m(guide: Waveguide) -> list[float]:
 
 
 class Geometry:
-    def __init__(self, scenario: Scenario) -> None:
+    """Its samples are those of `band`, which by default is the scenario's own."""
+
+    def __init__(self, scenario: Scenario, band: Band | None = None) -> None:
         guides = scenario.waveguides
-        self.scenario = scenario
+        self.scenario, self.band = scenario, band or scenario_band(scenario)
         self.antenna_m = np.array([antenna for guide in guides for antenna in guide.antennas_m], float)
         counts = [len(guide.antennas_m) for guide in guides]
         self.first_antenna = np.cumsum([0, *counts])  # of each waveguide, and one past the last
@@ -40,7 +42,7 @@ class Geometry:
         self.guide_delay_s += [guide.delay_offset_s for guide in owners]
         self.guide_gain = np.exp(-length_m * [guide.loss_per_m for guide in owners] / 2)
         self.area_m = np.array([scenario.area.x_m, scenario.area.y_m]).T  # [least, most] by [x, y]
-        self.samples_per_m = scenario.radio.sample_rate_hz / LIGHT_M_S
+        self.samples_per_m = self.band.width_hz / LIGHT_M_S
 
     def antennas_by_guide(self) -> list[slice]:
         return [slice(*ends) for ends in zip(self.first_antenna, self.first_antenna[1:], strict=False)]
@@ -62,7 +64,7 @@ class Geometry:
 
     def delay_samples(self, position_m: Array) -> Array:
         delay_s = self.distance_m(self.with_height(position_m)) / LIGHT_M_S + self.guide_delay_s
-        return np.asarray(delay_s * self.scenario.radio.sample_rate_hz)
+        return np.asarray(delay_s * self.band.width_hz)
 
     def delay_gradient_s_m(self, position_m: Array) -> Array:
         """∂delay/∂(x, y, height): (..., antennas, 3)."""

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from rx_pipeline.errors import BadInput
 from rx_pipeline.model.checks import first_problem
 from rx_pipeline.model.hints import doubts, nearest_key
-from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.model.scenario import FRAME_KEYS, Scenario
 from rx_pipeline.model.text import explain, lower_keys, read_text, stray_character
 
 log = logging.getLogger(__name__)
@@ -63,6 +63,9 @@ def unchecked(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
 
 def _with_changes(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
     document = scenario.model_dump(by_alias=True)
+    for table, name in (key.split(".") for key in FRAME_KEYS):
+        if not document[table][name]:
+            del document[table][name]
     for key, value in changes.items():
         *parents, last = key.strip().lower().split(".")
         tables: list[Any] = [document]

@@ -14,4 +14,5 @@ def pilots(scenario: Scenario | str | Path) -> Array:
     Subcarriers ascend, as after `fftshift`. Each value has the magnitude one, or zero on a null subcarrier.
     """
     scenario = load_scenario(scenario)
+    scenario.need_frames()
     return pilot_matrix(scenario)[..., None] * cover(scenario)

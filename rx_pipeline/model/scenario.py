@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from rx_pipeline.errors import BadInput
 
 MOST_SUBCARRIERS = 8192
 MOST_SYMBOLS = 256
@@ -38,6 +41,8 @@ Fraction = Annotated[Real, Field(ge=-0.5, le=0.5)]
 Point = tuple[Metres, Metres, Metres]
 Name = Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)]
 
+FRAME_KEYS = "radio.subcarriers", "radio.cyclic_prefix", "pilots.symbols"  # each is zero where it is left out
+
 # The changes with which a scenario's source delivers whole frames.
 FRAMED = {"receiver.framing": "aligned"} | {
     f"simulation.{key}": 0 for key in ("start_sample", "sample_clock_ppm", "lost_samples")
@@ -51,8 +56,8 @@ class Table(BaseModel):
 class Radio(Table):
     carrier_hz: Real = Field(ge=1, le=1e15)
     sample_rate_hz: Real = Field(ge=1, le=1e12)
-    subcarriers: Whole = Field(ge=4, le=MOST_SUBCARRIERS, multiple_of=2)
-    cyclic_prefix: Whole = Field(ge=1, le=MOST_SUBCARRIERS)
+    subcarriers: Whole = Field(default=0, ge=4, le=MOST_SUBCARRIERS, multiple_of=2)
+    cyclic_prefix: Whole = Field(default=0, ge=1, le=MOST_SUBCARRIERS)
     null_subcarriers: tuple[Whole, ...] = ()
     frame_gap: Whole = Field(default=0, ge=0, le=2**20)
     frame_rate_hz: Real = Field(default=1000.0, ge=1e-3, le=1e9)
@@ -63,7 +68,7 @@ class Radio(Table):
 
 
 class Pilots(Table):
-    symbols: Whole = Field(ge=1, le=MOST_SYMBOLS)
+    symbols: Whole = Field(default=0, ge=1, le=MOST_SYMBOLS)
     sequence: Word[Literal["zadoff-chu", "dft"]] = "zadoff-chu"
     length: Whole = Field(default=31, ge=2, le=65537)
     cover: Word[Literal["chirp", "none"]] = "chirp"
@@ -184,12 +189,30 @@ class Scenario(Table):
     version: Whole = Field(default=1, ge=1, le=1)
     name: Name
     radio: Radio
-    pilots: Pilots
+    pilots: Pilots = Pilots()
     area: Area
     waveguides: Sequence[Waveguide] = Field(alias="waveguide", min_length=1, max_length=MOST_WAVEGUIDES)
     users: Sequence[User] = Field(alias="user", min_length=1, max_length=MOST_USERS)
     receiver: Settings = Settings()
     simulation: Simulation = Simulation()
+
+    @property
+    def has_frames(self) -> bool:
+        """Whether it describes a waveform. Without one, only channel responses can be solved."""
+        return bool(self.radio.subcarriers and self.radio.cyclic_prefix and self.pilots.symbols)
+
+    def user_number(self, name: str) -> int:
+        ids = [user.id for user in self.users]
+        if name not in ids:
+            raise BadInput(f"{self.name} has no user {name}; it has {', '.join(ids[:20])}{', ...' * (len(ids) > 20)}")
+        return ids.index(name)
+
+    def need_frames(self) -> None:
+        if missing := [key for key in FRAME_KEYS if not attrgetter(key)(self)]:
+            raise BadInput(
+                f"{self.name}: {', '.join(missing)}: missing; samples need a waveform, and only channel responses "
+                "(.npz or .mat) can do without"
+            )
 
     @property
     def pilot_samples(self) -> int:
@@ -203,3 +226,7 @@ class Scenario(Table):
     @property
     def fits_time_offset(self) -> bool:
         return self.receiver.clock == "free" or self.receiver.framing == "search"
+
+    @property
+    def fits_frequency_offset(self) -> bool:
+        return self.receiver.clock == "free" and self.has_frames

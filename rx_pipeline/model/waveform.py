@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rx_pipeline.model.band import scenario_band
 from rx_pipeline.model.geometry import Array, Geometry, Paths
 from rx_pipeline.model.scenario import Receiving, Scenario
 
 
 def subcarrier_numbers(scenario: Scenario) -> Array:
-    half = scenario.radio.subcarriers // 2
-    return np.arange(-half, half)
+    return scenario_band(scenario).numbers
 
 
 def occupied(scenario: Scenario) -> Array:
-    return ~np.isin(subcarrier_numbers(scenario), scenario.radio.null_subcarriers)
+    return scenario_band(scenario).occupied
 
 
 def cover(scenario: Scenario) -> Array:
@@ -25,7 +25,7 @@ def cover(scenario: Scenario) -> Array:
 
 def curve(scenario: Scenario, values: Sequence[float]) -> Array:
     """On each subcarrier, the cubic spline through values at even steps across the sampled band."""
-    return curve_at(subcarrier_numbers(scenario) / scenario.radio.subcarriers, values)
+    return curve_at(scenario_band(scenario).offset_hz / scenario.radio.sample_rate_hz, values)
 
 
 def curve_at(turns: Array, values: Sequence[float]) -> Array:
@@ -34,7 +34,7 @@ def curve_at(turns: Array, values: Sequence[float]) -> Array:
         return np.zeros(turns.shape)
     from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
 
-    return np.asarray(CubicSpline(np.linspace(-0.5, 0.5, len(values)), values)(turns))
+    return np.asarray(CubicSpline(np.linspace(-0.5, 0.5, len(values)), values)(turns.clip(-0.5, 0.5)))
 
 
 def response(turns: Array, radio: Receiving) -> Array:
@@ -44,7 +44,9 @@ def response(turns: Array, radio: Receiving) -> Array:
 
 
 def pilot_matrix(scenario: Scenario) -> Array:
-    """X[user, symbol]."""
+    """X[user, symbol]. Without frames, each user is measured once and alone."""
+    if not scenario.has_frames:
+        return np.eye(len(scenario.users), dtype=complex)
     pilots = scenario.pilots
     user, symbol = np.ogrid[: len(scenario.users), : pilots.symbols]
     if pilots.sequence == "dft":
@@ -69,16 +71,9 @@ def pilot_condition(scenario: Scenario) -> float:
     return float(np.linalg.cond(pilot_matrix(scenario)))
 
 
-def steering(scenario: Scenario, delay_samples: Array) -> Array:
-    """The channel of one path of gain one: (..., subcarriers)."""
-    turns = subcarrier_numbers(scenario) / scenario.radio.subcarriers
-    return np.asarray(np.exp(-2j * np.pi * turns * delay_samples[..., None]))
-
-
 def channel(geometry: Geometry, paths: Paths) -> Array:
     """H[..., waveguide, subcarrier] from paths (..., antennas)."""
-    scenario = geometry.scenario
-    terms = paths.gain[..., None] * steering(scenario, paths.delay_s * scenario.radio.sample_rate_hz)
+    terms = paths.gain[..., None] * geometry.band.steering(paths.delay_s * geometry.band.width_hz)
     return np.add.reduceat(terms, geometry.first_antenna[:-1], axis=-2)
 
 

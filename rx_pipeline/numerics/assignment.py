@@ -3,25 +3,19 @@
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
 
 
 class Assignment(Struct):
-    cost: Array  # (rows, columns): the input
-    row_of: Array  # for each column: the output. One more column holds the row being placed.
-    row_price: Array
-    column_price: Array
-    slack: Array
-    came_from: Array
-    visited: Array
-
-
-def make_assignment(size: int) -> Assignment:
-    row_of, came_from = np.zeros((2, size + 1), np.int64)
-    visited = np.zeros(size + 1, np.bool_)
-    row_price, column_price, slack = np.zeros((3, size + 1))
-    return Assignment(np.zeros((size, size)), row_of, row_price, column_price, slack, came_from, visited)
+    def __init__(self, size: int) -> None:
+        self.cost = np.zeros((size, size))  # the input
+        # For each column: the output. One more column holds the row being placed.
+        self.row_of = np.zeros(size + 1, np.int64)
+        self.row_price = np.zeros(size + 1)
+        self.column_price = np.zeros(size + 1)
+        self.slack = np.zeros(size + 1)
+        self.came_from = np.zeros(size + 1, np.int64)
+        self.visited = np.zeros(size + 1, np.bool_)
 
 
 @kernel

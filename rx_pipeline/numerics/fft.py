@@ -6,26 +6,23 @@ Kernels cannot call a library's FFT, and a call from Python takes longer than a 
 import numpy as np
 
 from rx_pipeline.jit.compile import kernel
-from rx_pipeline.jit.lanes import WIDTH, Array, Rows, splat, zero_rows
+from rx_pipeline.jit.lanes import WIDTH, splat, zero_rows
 from rx_pipeline.jit.struct import Struct
 
 INPUT = 0  # the row of `Fft.data` that a transform starts from
 
 
 class Fft(Struct):
-    data: Rows  # (2, length) blocks: each pass reads one row and writes the other
-    radices: Array
-    twiddle: Array
-
-
-def make_fft(length: int) -> Fft:
-    radices, rest = [], length
-    for factor in range(2, length + 1):
-        while rest % factor == 0:
-            radices.append(factor)
-            rest //= factor
-    twiddle = np.exp(-2j * np.pi * np.arange(length) / length)
-    return Fft(zero_rows(2, length * WIDTH), np.array(radices, np.int64), twiddle)
+    def __init__(self, length: int) -> None:
+        radices, rest = [], length
+        for factor in range(2, length + 1):
+            while rest % factor == 0:
+                radices.append(factor)
+                rest //= factor
+        twiddle = np.exp(-2j * np.pi * np.arange(length) / length)
+        self.data = zero_rows(2, length * WIDTH)  # (2, length) blocks: each pass reads one row and writes the other
+        self.radices = np.array(radices, np.int64)
+        self.twiddle = twiddle
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Kalman filters' covariances, with sixteen real numbers to a block."""
+"""The one Kalman update, on covariances with sixteen real numbers to a block."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import WIDTH, Array, Rows, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.linalg import clear, scale
-from rx_pipeline.numerics.small import cholesky, inner
+from rx_pipeline.numerics.small import cholesky, inner, scale_values
 
 REALS = 2 * WIDTH  # in a block
 
@@ -14,40 +14,21 @@ REALS = 2 * WIDTH  # in a block
 class Gaussians(Struct):
     """Several filters of one size, and the arrays for one step of one of them."""
 
-    mean: Array  # (filters, size), from here on padded to whole blocks
-    cov: Array  # (filters, size, size)
-    cov_rows: Rows  # the same memory
-    design: Array  # (observations, size): an input of `observe`
-    noise: Array  # (observations, observations): an input
-    innovation: Array  # an input
-    cross: Array  # the design times the covariance
-    cross_rows: Rows
-    spread: Array  # of the innovation
-    root: Array
-    whitened: Array  # the innovation
-    column: Array  # (size,): the input of `add_outer`
-    column_rows: Rows
+    def __init__(self, filters: int, size: int, observations: int) -> None:
+        self.mean = np.zeros((filters, size))
+        self.cov, self.cov_rows = _real_rows(filters, size, size)  # one memory, padded to whole blocks
+        self.design = np.zeros((observations, size))  # with the next two, the inputs of `observe`
+        self.noise = np.zeros((observations, observations))
+        self.innovation = np.zeros(observations)
+        self.cross, self.cross_rows = _real_rows(observations, size)  # the design times the covariance
+        self.spread, self.root = np.zeros((2, observations, observations))  # of the innovation
+        self.whitened = np.zeros(observations)
+        self.column, self.column_rows = _real_rows(size)  # the input of `add_outer`
 
 
 def _real_rows(*shape: int) -> tuple[Array, Rows]:
     rows = zero_rows(*shape[:-1], -(-shape[-1] // REALS) * WIDTH)
     return rows.view(np.float64), rows
-
-
-def make_gaussians(filters: int, size: int, observations: int) -> Gaussians:
-    noise, spread, root = np.zeros((3, observations, observations))
-    return Gaussians(
-        np.zeros((filters, size)),
-        *_real_rows(filters, size, size),
-        np.zeros((observations, size)),
-        noise,
-        np.zeros(observations),
-        *_real_rows(observations, size),
-        spread,
-        root,
-        np.zeros(observations),
-        *_real_rows(size),
-    )
 
 
 @inline
@@ -84,13 +65,8 @@ def clear_observations(filters: Gaussians, count: int) -> None:
 @kernel
 def observe(filters: Gaussians, index: int, count: int, gate: float) -> float:
     """Returns the innovation's chi-square. The filter is updated only if that is within the gate."""
-    cross, rows, mean, root, squared = (
-        filters.cross_rows,
-        filters.cov_rows[index],
-        filters.mean[index],
-        filters.root,
-        0.0,
-    )
+    cross, rows, mean = filters.cross_rows, filters.cov_rows[index], filters.mean[index]
+    root, squared = filters.root, 0.0
     for row in range(count):
         clear(cross[row])
         for other in range(row + 1):
@@ -117,3 +93,14 @@ def observe(filters: Gaussians, index: int, count: int, gate: float) -> float:
                 mean[entry] += filters.cross[row, entry] * filters.whitened[row]
                 add_rows(rows[entry], cross[row], -filters.cross[row, entry])
     return squared
+
+
+@inline
+def observe_repeat(filters: Gaussians, index: int, count: int, gate: float, repeats: float) -> bool:
+    """For an observation whose noise so many share. Returns False, and changes nothing, outside the gate."""
+    if repeats > 1:
+        if not observe(filters, index, count, -1.0) <= gate:
+            return False
+        for row in range(count):
+            scale_values(filters.noise[row], repeats)
+    return observe(filters, index, count, gate) <= gate

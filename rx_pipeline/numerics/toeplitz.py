@@ -9,17 +9,13 @@ from rx_pipeline.numerics.linalg import add_scaled, clear, power
 
 
 class Toeplitz(Struct):
-    column: Array  # the input: the matrix's first column
-    first: int  # the rows from here are kept
-    length: int
-    holes: Array  # but for these, counted from the first
-    predictor: Array
-
-
-def make_toeplitz(kept: Array) -> Toeplitz:
-    first, *_, last = np.flatnonzero(kept).tolist()
-    column, predictor = np.zeros((2, len(kept)), complex)
-    return Toeplitz(column, first, last + 1 - first, np.flatnonzero(~kept[first:last]), predictor)
+    def __init__(self, kept: Array) -> None:
+        first, *_, last = np.flatnonzero(kept).tolist()
+        self.column = np.zeros(len(kept), complex)  # the input: the matrix's first column
+        self.first = first  # the rows from here are kept
+        self.length = last + 1 - first
+        self.holes = np.flatnonzero(~kept[first:last])  # but for these, counted from the first
+        self.predictor = np.zeros(len(kept), complex)
 
 
 @kernel

@@ -23,21 +23,29 @@ MOST_MAT_SAMPLES = 2**28  # what fits the format's 2 GB for a variable
 
 
 def from_npy(path: Path) -> Dataset:
-    with _reading(path, "a NumPy array of numbers"):
+    with reading(path, "a NumPy array of numbers"):
         array = np.lib.format.open_memmap(path, "r")
     return _from_complex(path, _mapping(array))
+
+
+def mat_shapes(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """Each variable's name, shape and kind."""
+    from scipy import io
+
+    with reading(path, "a MATLAB file"):
+        if io.matlab.matfile_version(str(path))[0] == 2:
+            raise BadInput(f"{path}: MATLAB's version 7.3 is not read; save it with -v7")
+        return list(io.whosmat(str(path)))
 
 
 def from_mat(path: Path) -> Dataset:
     """The one complex matrix or vector in the file. It is loaded whole."""
     from scipy import io
 
-    with _reading(path, "a MATLAB file"):
-        if io.matlab.matfile_version(str(path))[0] == 2:
-            raise BadInput(f"{path}: MATLAB's version 7.3 is not read; save it with -v7")
-        shapes = {name: shape for name, shape, kind in io.whosmat(str(path)) if kind not in ("cell", "struct")}
-        if sum(map(math.prod, shapes.values())) > MOST_MAT_SAMPLES:
-            raise BadInput(f"{path}: too large to load whole; write the samples to a headerless file")
+    shapes = {name: shape for name, shape, kind in mat_shapes(path) if kind not in ("cell", "struct")}
+    if sum(map(math.prod, shapes.values())) > MOST_MAT_SAMPLES:
+        raise BadInput(f"{path}: too large to load whole; write the samples to a headerless file")
+    with reading(path, "a MATLAB file"):
         loaded = io.loadmat(str(path), variable_names=list(shapes))
     found = [name for name in shapes if isinstance(array := loaded[name], np.ndarray) and array.dtype.kind == "c"]
     found = [name for name in found if loaded[name].size > MOST_WAVEGUIDES]  # not a gain for each, say
@@ -50,7 +58,7 @@ def from_mat(path: Path) -> Dataset:
 def from_wav(path: Path) -> Dataset:
     from scipy.io import wavfile
 
-    with _reading(path, "a WAV file"), warnings.catch_warnings(record=True) as remarks:
+    with reading(path, "a WAV file"), warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always")
         try:
             rate_hz, array = wavfile.read(path, mmap=True)
@@ -104,7 +112,7 @@ def _whole(samples: int) -> list[Segment]:
 
 
 @contextmanager
-def _reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
     except BadInput:

@@ -12,11 +12,21 @@ from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.recordings.dataset import Dataset
 from rx_pipeline.recordings.datatypes import part_type, sigmf_name
 from rx_pipeline.recordings.formats import open_datasets
+from rx_pipeline.recordings.responses import Responses, holds_responses, read_responses
 from rx_pipeline.wire.messages import Array
 
 log = logging.getLogger(__name__)
 BLOCK_VALUES = 2**17  # samples over all waveguides
 TOLERANCE = 1e-4  # a measured rate or frequency may differ from the nominal one
+
+
+def open_recording(
+    paths: Sequence[Path], scenario: Scenario, files: ExitStack, datatype: str | None
+) -> "Recording | Responses":
+    if holds_responses(paths, scenario):
+        return read_responses(paths, scenario)
+    scenario.need_frames()
+    return Recording(paths, scenario, files, datatype)
 
 
 class Recording:

@@ -1,69 +1,82 @@
-"""A recording's frames through a receiver, with none dropped."""
+"""A recording's frames, or a file's channel responses, through a receiver, with none dropped."""
 
 import logging
 from collections.abc import Callable, Iterator
 
 from rx_pipeline.errors import BadInput, Rejected
-from rx_pipeline.framing.counts import Counts
-from rx_pipeline.framing.cutter import Cutter, Outcome
-from rx_pipeline.framing.synchroniser import Synchroniser
+from rx_pipeline.estimate import Estimate
+from rx_pipeline.front.counts import Counts
+from rx_pipeline.front.frames.cutter import Cutter
+from rx_pipeline.front.frames.synchroniser import Synchroniser
 from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.recordings.reader import Recording
+from rx_pipeline.recordings.responses import Responses
 
 log = logging.getLogger(__name__)
+BLOCK_ROWS = 64
+Result = tuple[int, Estimate | Rejected]  # with its frame's or its row's number
+Advance = Callable[[int], None]
 
 
-def replay(
-    recording: Recording,
-    receiver: Receiver,
-    advance: Callable[[int], None],
-    *,
-    log_findings: bool = True,
-    ahead: bool = False,
-) -> Iterator[Outcome]:
-    """Calls `advance` with each block's sample count. Raises `BadInput` if no frame can be solved.
+def replay(recording: Recording | Responses, receiver: Receiver, advance: Advance) -> Iterator[Result]:
+    """Calls `advance` with each block's length. Raises `BadInput` if nothing can be solved.
 
-    With `ahead`, a block is solved before its first frame is yielded. That keeps the kernels in the caches,
-    but the receiver has then moved on.
+    A block is solved before its first result is yielded, which keeps the kernels in the caches.
     """
-    scenario, counts, finding_log = receiver.scenario, Counts(), FindingLog()
-    framer: Cutter | Synchroniser
-    if scenario.receiver.framing == "search":
-        framer = Synchroniser(receiver, counts)
+    counts, finding_log, anyone_heard = Counts(), FindingLog(), False
+    if isinstance(recording, Responses):
+        unit, blocks = "sounding", _responses(recording, receiver, advance)
     else:
-        framer = Cutter(receiver, counts, 1 / scenario.radio.frame_rate_hz)
-
-    anyone_heard = False
-
-    def outcomes() -> Iterator[Outcome]:
-        nonlocal anyone_heard
-        while outcome := framer.next():
-            if isinstance(outcome.result, Rejected):
-                counts.reject(outcome.seq, outcome.result)
+        unit, blocks = "frame", _frames(recording, receiver, advance, counts)
+    for block in blocks:
+        for seq, result in block:
+            if isinstance(result, Rejected):
+                counts.reject(seq, result, unit)
             else:
-                counts.solve(outcome.seq, outcome.result.clipped)
-                anyone_heard = anyone_heard or set(outcome.result.status) != {"absent"}
-            yield outcome
+                counts.solve(seq, result.clipped)
+                anyone_heard = anyone_heard or set(result.status) != {"absent"}
+            yield seq, result
+        finding_log.update(receiver.findings())
+    if not counts.solved:
+        raise BadInput(f"{recording.paths[0]}: every {unit} was rejected ({', '.join(counts.rejected)})")
+    if not anyone_heard:
+        log.warning("no user is heard in any %s; `rx-pipeline check` can say why", unit)
+    troubles = {"lost": counts.lost, "rejected": counts.rejected.total(), "clipped": counts.clipped}
+    log.info("solved %d %ss%s", counts.solved, unit, "".join(f", {n} {name}" for name, n in troubles.items() if n))
 
+
+def _frames(recording: Recording, receiver: Receiver, advance: Advance, counts: Counts) -> Iterator[list[Result]]:
+    scenario, solver = receiver.scenario, receiver.frames
+    searching, period_s = scenario.receiver.framing == "search", 1 / scenario.radio.frame_rate_hz
+    framer = Synchroniser(solver, counts) if searching else Cutter(solver, counts, period_s)
     for position, samples in recording.blocks():
         framer.queue.push(position, samples, 0)
-        yield from list(outcomes()) if ahead else outcomes()
+        yield [(outcome.seq, outcome.result) for outcome in iter(framer.next, None)]
         advance(samples.shape[1])
-        if log_findings:
-            finding_log.update(receiver.findings())
     framer.queue.finished = True
-    yield from outcomes()
-
-    if not counts.solved:
-        why = f"every frame was rejected ({', '.join(counts.rejected)})" if counts.rejected else framer.unlocked
-        if recording.samples < scenario.pilot_samples or not why:
-            why = f"no whole frame of {scenario.pilot_samples} samples in its {recording.samples}"
+    yield [(outcome.seq, outcome.result) for outcome in iter(framer.next, None)]
+    if not (counts.solved or counts.rejected):
+        short = f"no whole frame of {scenario.pilot_samples} samples in its {recording.samples}"
+        why = framer.unlocked if framer.unlocked and recording.samples >= scenario.pilot_samples else short
         raise BadInput(f"{recording.paths[0]}: {why}")
-    if not anyone_heard:
-        log.warning("no user is heard in any frame; `rx-pipeline check` can say why")
     left = framer.queue.end - framer.next_start
-    if left > receiver.offset_range and not framer.unlocked:
+    if counts.solved and left > solver.back.grouping.offset_range and not framer.unlocked:
         log.warning("the last frame is cut off after %d of %d samples, and left out", left, scenario.pilot_samples)
-    troubles = {"lost": counts.lost, "rejected": counts.rejected.total(), "clipped": counts.clipped}
-    log.info("solved %d frames%s", counts.solved, "".join(f", {n} {name}" for name, n in troubles.items() if n))
+
+
+def _responses(file: Responses, receiver: Receiver, advance: Advance) -> Iterator[list[Result]]:
+    def solve(row: int) -> Result:
+        user = receiver.scenario.users[file.user[row]].id
+        try:
+            return row, receiver.process_channel(
+                file.h[row], file.frequency_hz, user, file.time_s[row], file.noise_var[row]
+            )
+        except Rejected as error:
+            return row, error
+        except BadInput as error:
+            raise BadInput(f"{file.paths[0]}: {error}") from None
+
+    for first in range(0, len(file.rows), BLOCK_ROWS):
+        yield (block := [solve(row) for row in file.rows[first : first + BLOCK_ROWS].tolist()])
+        advance(len(block))

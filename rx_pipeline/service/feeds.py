@@ -6,9 +6,9 @@ from collections import deque
 
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
-from rx_pipeline.framing.counts import Counts
-from rx_pipeline.framing.cutter import Cutter
-from rx_pipeline.framing.synchroniser import Synchroniser
+from rx_pipeline.front.counts import Counts
+from rx_pipeline.front.frames.cutter import Cutter
+from rx_pipeline.front.frames.synchroniser import Synchroniser
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.wire.gnuradio import Deinterleaver
 from rx_pipeline.wire.messages import Array, Format, Header, Part, read_iq, read_samples
@@ -170,8 +170,8 @@ class UnframedFeed:
     def _make_framer(self) -> Cutter | Synchroniser:
         scenario = self._receiver.scenario
         if scenario.receiver.framing == "search":
-            return Synchroniser(self._receiver, self._counts)
-        return Cutter(self._receiver, self._counts, scenario.frame_samples / scenario.radio.sample_rate_hz)
+            return Synchroniser(self._receiver.frames, self._counts)
+        return Cutter(self._receiver.frames, self._counts, scenario.frame_samples / scenario.radio.sample_rate_hz)
 
 
 def make_feed(receiver: Receiver, counts: Counts, wire_format: Format) -> FramedFeed | UnframedFeed:

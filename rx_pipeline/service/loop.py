@@ -7,7 +7,7 @@ from time import monotonic, perf_counter_ns
 
 from rx_pipeline.conditions import Finding
 from rx_pipeline.errors import Rejected
-from rx_pipeline.framing.counts import Counts
+from rx_pipeline.front.counts import Counts
 from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.service.backlog import Backlog

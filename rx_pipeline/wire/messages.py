@@ -22,6 +22,7 @@ Body = dict[str, Any]
 Array = NDArray[Any]
 Part = bytes | memoryview  # of a message
 _CF32 = np.dtype(np.complex64)
+_DRAWN = {"sink_m", "antennas_m", "along_m"}
 _SAMPLE_BYTES = {"cf32_le": 8, "ci16_le": 4}
 
 
@@ -149,7 +150,7 @@ def layout_body(scenario: "Scenario") -> Body:
     return {
         "site": scenario.name,
         "area": scenario.area.model_dump(),
-        "waveguides": [guide.model_dump(include={"sink_m", "antennas_m"}) for guide in scenario.waveguides],
+        "waveguides": [guide.model_dump(include=_DRAWN, exclude_none=True) for guide in scenario.waveguides],
         "sample_rate_hz": scenario.radio.sample_rate_hz,
         "cyclic_prefix": scenario.radio.cyclic_prefix,
     }

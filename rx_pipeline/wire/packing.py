@@ -7,6 +7,7 @@ packed once with a `Blank` for each number, and later frames overwrite those byt
 
 import itertools
 import struct
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import msgpack
@@ -27,6 +28,7 @@ class Blank(NamedTuple):
     word: int  # which of the frame's numbers goes here
 
 
+@dataclass
 class Form(Struct):
     message: Array  # bytes
     words: Array  # the frame's numbers

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from rx_pipeline.front.frames.solver import MOST_PASSES
 from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.receiver import MOST_PASSES
 
 POWER, POWERS_DBM = "simulation.tx_power_dbm", range(-12, 25, 4)
 METHODS = {"paper": False, "refined": True}

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rx_pipeline.estimate import Estimate
-from rx_pipeline.framing.counts import Counts
-from rx_pipeline.framing.synchroniser import Synchroniser
+from rx_pipeline.front.counts import Counts
+from rx_pipeline.front.frames.solver import MOST_PASSES
+from rx_pipeline.front.frames.synchroniser import Synchroniser
 from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.receiver import MOST_PASSES, Receiver
+from rx_pipeline.receiver import Receiver
 from sim_source.front_end import in_root_mw
 from sim_source.simulator import Batch, Simulator
 
@@ -78,7 +79,7 @@ def _estimates(receiver: Receiver, batches: list[Batch]) -> Iterator[tuple[int, 
             if samples.any():
                 yield seq, receiver.process(samples)
         return
-    framer = Synchroniser(receiver, Counts())
+    framer = Synchroniser(receiver.frames, Counts())
     framer.queue.push(0, np.concatenate(pieces, axis=1), 0)
     framer.queue.finished = True
     while outcome := framer.next():

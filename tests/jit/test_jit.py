@@ -1,4 +1,5 @@
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from rx_pipeline.jit.struct import Struct, variable
 from tests.helpers import noise
 
 
+@dataclass
 class Operands(Struct):
     left: Rows
     right: Rows
@@ -47,11 +49,12 @@ def test_fast_math_still_sees_nan_and_infinity():
 
 
 class Counter(Struct):
-    active: bool
-    limit: int
     count: int = variable(0)
     level: float = variable(0.5)
     full: bool = variable(start=False)
+
+    def __init__(self, active, limit):
+        self.active, self.limit = active, limit
 
 
 @kernel
@@ -65,7 +68,8 @@ def count_up(counter, steps, doubling):
 
 def test_kernels_and_python_share_a_structs_variables_and_nothing_else_changes():
     counter = Counter(active=True, limit=5)
-    bind(count_up, counter, doubling=True, steps=3)()
+    doubling = True
+    bind(count_up, counter, 3, then=(False,))(doubling)
     assert (counter.count, counter.level, counter.full) == (3, 4.0, False)
     counter.count = 4
     count_up(counter, 1, doubling=False)

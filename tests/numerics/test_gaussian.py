@@ -6,7 +6,7 @@ from rx_pipeline.numerics import gaussian
 
 @pytest.mark.parametrize(("size", "count"), [(3, 1), (16, 6), (37, 12)])
 def test_an_observation_is_a_kalman_update_unless_it_is_outside_the_gate(size, count):
-    random, filters = np.random.default_rng(size), gaussian.make_gaussians(2, size, count)
+    random, filters = np.random.default_rng(size), gaussian.Gaussians(2, size, count)
     cov, noise = (np.cov(random.normal(size=(length, 3 * length))).reshape(length, length) for length in (size, count))
     design, innovation = random.normal(size=(count, size)) * (random.random(size) < 0.7), random.normal(size=count)
     filters.cov[1, :, :size], filters.noise[:], filters.design[:], filters.innovation[:] = (

@@ -6,11 +6,11 @@ from scipy.optimize import linear_sum_assignment
 from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import Rows, from_rows, to_rows, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.assignment import assign, make_assignment
-from rx_pipeline.numerics.fft import make_fft, transform
+from rx_pipeline.numerics.assignment import Assignment, assign
+from rx_pipeline.numerics.fft import Fft, transform
 from rx_pipeline.numerics.linalg import invert
 from rx_pipeline.numerics.small import cholesky, invert_symmetric, solve_by_root
-from rx_pipeline.numerics.toeplitz import invert_toeplitz, make_toeplitz
+from rx_pipeline.numerics.toeplitz import Toeplitz, invert_toeplitz
 from tests.helpers import noise
 
 
@@ -32,7 +32,7 @@ def test_inverse(size):
 
 @pytest.mark.parametrize("length", [4, 32, 48, 62, 320, 1024])
 def test_fft(length):
-    signals, fft = noise(np.random.default_rng(length), length, 8), make_fft(length)
+    signals, fft = noise(np.random.default_rng(length), length, 8), Fft(length)
     fft.data[0] = to_rows(signals.ravel())
     result = from_rows(fft.data[transform(fft)], 8 * length).reshape(length, 8)
     np.testing.assert_allclose(result, np.fft.fft(signals, axis=0), atol=1e-10)
@@ -40,7 +40,7 @@ def test_fft(length):
 
 @pytest.mark.parametrize("size", [1, 2, 3, 7, 16])
 def test_assignment(size):
-    work, random = make_assignment(16), np.random.default_rng(size)
+    work, random = Assignment(16), np.random.default_rng(size)
     for _ in range(50):
         work.cost[:] = random.random((16, 16))
         assign(work, size)
@@ -55,7 +55,7 @@ def invert_part(work, matrix):
 @pytest.mark.parametrize("left_out", [[], [0, 1, 7, 12, 20]])
 def test_toeplitz_inverse(left_out):
     kept, spectrum = ~np.isin(np.arange(21), left_out), np.random.default_rng(0).random(64)
-    work, inverse = make_toeplitz(kept), Matrix(zero_rows(21, 21))
+    work, inverse = Toeplitz(kept), Matrix(zero_rows(21, 21))
     work.column[:] = np.fft.fft(spectrum)[:21]
     invert_part(work, inverse)
     expected = np.zeros((21, 21), complex)

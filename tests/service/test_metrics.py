@@ -9,8 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 import rx_pipeline
 from rx_pipeline.bench.rig import free_endpoint
 from rx_pipeline.errors import FRAME_REASONS, MESSAGE_REASONS
+from rx_pipeline.front.frames.screen import REJECTIONS
 from rx_pipeline.service.metrics import Metrics
-from rx_pipeline.stages.demod.screen import REJECTIONS
 from tests.helpers import scenario_with, simulate
 from tests.iq_messages import iq
 from tests.running import fetch, heard

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rx_pipeline import Receiver
-from rx_pipeline.framing.counts import Counts
+from rx_pipeline.front.counts import Counts
 from rx_pipeline.service.feeds import make_feed
 from rx_pipeline.wire.messages import pos_body
 from rx_pipeline.wire.parsing import parse_positions

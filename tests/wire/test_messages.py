@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from rx_pipeline import Receiver
 from rx_pipeline.errors import Rejected
-from rx_pipeline.framing.counts import Counts
+from rx_pipeline.front.counts import Counts
 from rx_pipeline.output.results import json_line
 from rx_pipeline.output.throttle import Throttle
 from rx_pipeline.service.feeds import make_feed

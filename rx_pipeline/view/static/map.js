@@ -126,9 +126,15 @@ function drawSite(pen, at, { area, waveguides }) {
   pen.setLineDash([5, 4]);
   line(pen, [[left, bottom], [right, bottom], [right, top], [left, top], [left, bottom]].map(at), css("--faint"));
   pen.setLineDash([]);
-  waveguides.forEach(({ sink_m, antennas_m }, index) => {
+  waveguides.forEach(({ sink_m, antennas_m, along_m }, index) => {
     const [x, y] = at(sink_m);
-    for (const antenna of antennas_m) line(pen, [[x, y], at(antenna)], css("--faint"), 3);
+    pen.setLineDash(along_m ? [2, 5] : []); // a cable's route is not known, only its length
+    for (const antenna of antennas_m) line(pen, [[x, y], at(antenna)], css("--faint"), along_m ? 1.5 : 3);
+    pen.setLineDash([]);
+    along_m?.forEach((length_m, number) => {
+      const [across, down] = at(antennas_m[number]);
+      label(pen, `${length_m} m`, across + 9, down - 4, css("--ink"));
+    });
     label(pen, `waveguide ${index + 1}`, x + 10, y + 17, css("--ink"));
     pen.fillRect(x - 5, y - 5, 10, 10);
     for (const [across, down] of antennas_m.map(at)) {

@@ -1,1 +1,0 @@
-"""Finds the frames in an unbroken stream of samples."""

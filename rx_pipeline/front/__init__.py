@@ -1,0 +1,1 @@
+"""Front ends, which turn whatever arrives into soundings."""

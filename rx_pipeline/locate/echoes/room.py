@@ -1,0 +1,82 @@
+"""The room's shares of power, learnt from the stream by maximum likelihood.
+
+The cost's derivative by a share's logarithm is T − Q. T, from the determinant, counts the dimensions that the
+share governs, and Q, from the energy, is how much they hold. So each sounding says that the share should
+be Q / T times what it is (MacKay's update), and these are averaged with the weights T.
+"""
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import Array, splat, with_lane
+from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.locate.echoes.likelihood import (
+    BLUR,
+    DIRECT,
+    FAR,
+    FLOOR,
+    MIDDLE,
+    NEAR,
+    SHARES,
+    EchoModel,
+    mix_spectra,
+    suppose_pose,
+    weigh_hypotheses,
+)
+from rx_pipeline.numerics.small import total_of
+from rx_pipeline.sounding import Soundings
+
+USUAL = 0.6, 0.005, 0.08, 0.2, 0.05, 0.04, 0.005  # a hall's shares, to start from
+PRIOR_DIMENSIONS = 1.0  # the weight of the guess that a share is as large, against the later echoes', as it is there
+MEMORY = 256  # observations
+YOUNG = 64  # observations; until then every sounding is observed, several times
+MOST_NEAR = 0.25  # of the direct path: a bounce is longer, and loses at the wall
+MOST_BLUR, LEAST_DIRECT_SHARE = 0.6, 0.3  # of the direct path; of the whole
+NUDGE = 1e-4  # of a share, for the derivatives
+MOST_SURPRISE = 8.0  # the most by which one observation can ask for a share to grow
+UNCHANGED = SHARES  # the lane in which no share is nudged
+
+
+class Room(Struct):
+    observations: int = variable(0)
+
+    def __init__(self, users: int) -> None:
+        self.explained_s = np.full(users, -np.inf)  # when each user's sounding last fitted
+        self.shares = np.array(USUAL)
+        self.usual = np.array(USUAL)
+        self.held = np.zeros(SHARES)  # Σ share · Q
+        self.dimensions = np.zeros(SHARES)  # Σ T
+
+
+@inline
+def late_share(shares: Array) -> float:
+    return float(shares[MIDDLE] + shares[FAR])
+
+
+@kernel
+def learn_room(room: Room, model: EchoModel, latest: Soundings, user: int, pose: Array) -> None:
+    """One observation. The pose should be a draw from the posterior: its mean would hide what the pose absorbs."""
+    suppose_pose(model, pose)
+    for kind in range(SHARES):
+        model.share[kind] = with_lane(splat(complex(room.shares[kind])), kind, complex(room.shares[kind] * (1 + NUDGE)))
+    mix_spectra(model)
+    weigh_hypotheses(model, latest, user)
+    room.observations += 1
+    kept = 1 - max(4 / (room.observations + 4), 1 / MEMORY)  # early ones were made with poor shares
+    for kind in range(SHARES):
+        governed = (model.log_determinant[kind] - model.log_determinant[UNCHANGED]) / NUDGE
+        held = (model.energy[UNCHANGED] - model.energy[kind]) / NUDGE
+        if governed > 0 and held > 0:  # rounding can fail a share that has all but vanished
+            room.dimensions[kind] = kept * room.dimensions[kind] + governed
+            room.held[kind] = kept * room.held[kind] + room.shares[kind] * min(held, MOST_SURPRISE * (governed + 1))
+    reverberance = late_share(room.shares) / late_share(room.usual)
+    for kind in range(SHARES):
+        guess = room.usual[kind] * (1.0 if kind == DIRECT else reverberance)
+        room.shares[kind] = max(
+            (room.held[kind] + PRIOR_DIMENSIONS * guess) / (room.dimensions[kind] + PRIOR_DIMENSIONS), 1e-12
+        )
+    # Without these limits a wrong scenario's paths would be learnt as echoes, and then pass for right.
+    shares = room.shares
+    shares[DIRECT] = max(shares[DIRECT], LEAST_DIRECT_SHARE * total_of(shares))
+    for kind in BLUR, NEAR, FLOOR:
+        shares[kind] = min(shares[kind], shares[DIRECT] * (MOST_BLUR if kind == BLUR else MOST_NEAR))

@@ -1,1 +1,0 @@
-"""The signal processing: arrays in, arrays out; no sockets, files or clocks. Delays are in samples."""

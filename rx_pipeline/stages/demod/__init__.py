@@ -1,1 +1,0 @@
-"""Samples to least-squares channels, the noise level and the carrier offsets."""

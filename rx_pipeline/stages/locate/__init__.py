@@ -1,1 +1,0 @@
-"""Positions from delays, refined against the channels, checked, and searched for."""

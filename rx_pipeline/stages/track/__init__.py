@@ -1,1 +1,0 @@
-"""Tracks, which carry a user from one frame to the next."""

@@ -1,0 +1,1 @@
+"""Tracks, which carry a user from one sounding to the next."""

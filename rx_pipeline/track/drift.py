@@ -1,0 +1,54 @@
+"""Waveguides whose phases drift apart, as on radios with an oscillator for each channel.
+
+A steady spin of one waveguide against another looks much like an error in the position, so each filter estimates
+the spins. While all filters together find none, a track is published as if there were surely none.
+"""
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.numerics.gaussian import Gaussians, observe
+from rx_pipeline.paths import X, Y
+from rx_pipeline.track.kalman import STATE_SIZE
+from rx_pipeline.track.state import FIRST_SPIN, PLACE, VELOCITY, PhaseFilters
+
+SURELY_SPINNING = 20.0  # a chi-square; more in a room, where a strong echo can pass for a slow spin
+
+
+class Steadied(Struct):
+    """Each filter's position and velocity, given that nothing spins."""
+
+    def __init__(self, work: PhaseFilters) -> None:
+        spins = range(FIRST_SPIN, work.first_phase)
+        self.entries = np.array([PLACE + X, PLACE + Y, VELOCITY + X, VELOCITY + Y, *spins])  # of a filter's state
+        self.filters = Gaussians(len(work.filters.mean), len(self.entries), len(spins))
+        self.filters.design[:] = np.eye(len(spins), len(self.entries), STATE_SIZE)
+
+
+@kernel
+def is_spinning(work: PhaseFilters, running: Array) -> bool:
+    """`running` is positive for the users whose filters count."""
+    for spin in range(FIRST_SPIN, work.first_phase):
+        weighted, precision = 0.0, 1e-30
+        for user in range(len(running)):
+            if running[user] > 0:
+                weighted += work.filters.mean[user, spin] / work.filters.cov[user, spin, spin]
+                precision += 1 / work.filters.cov[user, spin, spin]
+        if weighted**2 > SURELY_SPINNING * (1 + 2 * work.echo_var) * precision:
+            return True
+    return False
+
+
+@inline
+def steady(steadied: Steadied, work: PhaseFilters, user: int) -> None:
+    entries, filters = steadied.entries, steadied.filters
+    for row in range(len(entries)):
+        filters.mean[user, row] = work.filters.mean[user, entries[row]]
+        for column in range(len(entries)):
+            filters.cov[user, row, column] = work.filters.cov[user, entries[row], entries[column]]
+    if not work.drifting:
+        for spin in range(len(filters.innovation)):
+            filters.innovation[spin] = -filters.mean[user, STATE_SIZE + spin]
+        observe(filters, user, len(filters.innovation), gate=np.inf)

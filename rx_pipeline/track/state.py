@@ -1,0 +1,173 @@
+"""The carrier-phase filter's state, and how it moves from one sounding to the next.
+
+A direct path's phase turns by −k times its change of range, k = 2π / wavelength. As the user walks, the directions
+to the antennas change, and only one position fits how the phases turn: the walk is a synthetic aperture. That
+enters through the derivative of a step's change of range by the position, u′ − u, with u the unit vector from the
+antenna before the step and u′ after it.
+"""
+
+import math
+
+import numpy as np
+
+from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.model.geometry import LIGHT_M_S
+from rx_pipeline.numerics.gaussian import Gaussians, add_outer, transpose
+from rx_pipeline.numerics.small import scale_values
+from rx_pipeline.paths import HEIGHT, POSE_SIZE, STRAIGHT, Setup, X, Y, Z, range_m, ray_m
+from rx_pipeline.track.kalman import AGILITY_M2_S3
+
+# The entries of a state. Heights count from the nominal one.
+PLACE, VELOCITY, MEAN_HEIGHT, FIX_ERROR = 0, 3, 6, 7  # the last is the part of the fixes' error that lasts
+FIRST_SPIN = 9  # how fast each waveguide but the first turns against that one
+VERTICAL_AGILITY = 0.5  # of the horizontal one: walkers bob by 2 cm, twice a second
+PHASE_WANDER_RAD2_S = 0.003  # of each path
+STEADY_WANDER, DRIFTING_WANDER = (0.003, 0.003), (4.0, 4.0)  # of a waveguide's phase, and of its spin
+ECHO_WAVELENGTHS = 7.5  # the walk over which the echoes change, and the fixes' errors with them
+ECHO_WANDER = 0.05  # of `echo_var`: what a path's phase keeps of it over such a walk, as an echo can slip it a cycle
+SURVEY_M = 3.0  # the same for what a survey error does
+USERS_PHASE_RAD2 = 1.0  # a sounding's own phase is fitted, and this leaves the filter free to correct it
+
+
+class PhaseFilters(Struct):
+    echo_var: float = variable(0.0)  # in radians²
+    drifting: bool = variable(start=False)  # whether the waveguides' phases have been seen to drift apart
+
+    def __init__(self, setup: Setup, users: int, centre_hz: float, *, in_echoes: bool) -> None:
+        self.first_phase = FIRST_SPIN + setup.guides - 1  # each direct path's
+        self.first_echo = self.first_phase + setup.antennas  # what near echoes add to those, if there is a room
+        self.filters = Gaussians(users, self.first_echo + setup.antennas * in_echoes, setup.antennas)
+        self.wavenumber = math.tau * centre_hz / LIGHT_M_S
+        # A path's usual power over its present one; it multiplies `echo_var`.
+        self.weakness = np.ones((users, setup.antennas))
+        self.first_echoes_kept = np.ones(users)  # how much of the echoes at the start is still there
+        self.pose = np.zeros(POSE_SIZE)  # of the user at hand
+        self.before = np.zeros((setup.antennas, 3))  # k u
+        self.after = np.zeros((setup.antennas, 3))  # k u′
+
+
+@inline
+def has_echoes(work: PhaseFilters) -> bool:
+    return bool(work.first_echo < work.filters.mean.shape[1])
+
+
+@inline
+def read_pose(work: PhaseFilters, user: int) -> None:
+    mean, pose = work.filters.mean[user], work.pose
+    pose[X], pose[Y], pose[HEIGHT] = mean[PLACE + X], mean[PLACE + Y], mean[PLACE + Z]
+
+
+@inline
+def _turn_phases(work: PhaseFilters, setup: Setup, user: int, rays: Array, sign: float) -> None:
+    """Adds `sign` times k times each range to the phases, and writes k times the unit vectors."""
+    read_pose(work, user)
+    for antenna in range(setup.antennas):
+        rays[antenna, X], rays[antenna, Y], rays[antenna, Z], air_m = ray_m(setup, work.pose, antenna, STRAIGHT)
+        scale_values(rays[antenna], work.wavenumber / air_m)
+        work.filters.mean[user, work.first_phase + antenna] += sign * work.wavenumber * air_m
+
+
+@inline
+def _sure_share(mean: Array, cov: Array) -> float:
+    """Of the speed. Its noise is no walk: it would make the track of someone who stands creep, and ever surer."""
+    east, north = VELOCITY + X, VELOCITY + Y
+    squared = mean[east] ** 2 + mean[north] ** 2 + 1e-30
+    return math.sqrt(max(1 - (cov[east, east] + cov[north, north]) / squared, 0.0))
+
+
+@kernel
+def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, lasting_cov: Array) -> None:
+    mean = work.filters.mean[user]
+    sure = _sure_share(mean, work.filters.cov[user])
+    walked_m = sure * math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
+    echo_steps = walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS)
+    echo_kept = math.exp(-echo_steps)
+    work.first_echoes_kept[user] *= echo_kept
+    error_kept = echo_kept if has_echoes(work) else math.exp(-walked_m / SURVEY_M)
+    _turn_phases(work, setup, user, work.before, sign=1.0)
+    for axis in range(3):
+        mean[PLACE + axis] += step_s * mean[VELOCITY + axis]
+    _turn_phases(work, setup, user, work.after, sign=-1.0)
+    for antenna in range(setup.antennas):
+        for axis in range(3):
+            work.before[antenna, axis] += (1 - sure) * (work.after[antenna, axis] - work.before[antenna, axis])
+    for guide in range(1, setup.guides):
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            mean[work.first_phase + antenna] += step_s * mean[FIRST_SPIN + guide - 1]
+    scale_values(mean[FIX_ERROR:FIRST_SPIN], error_kept)
+    scale_values(mean[work.first_echo :], echo_kept)
+    _move_rows(work, setup, user, step_s, error_kept, echo_kept)
+    transpose(work.filters.cov[user])
+    _move_rows(work, setup, user, step_s, error_kept, echo_kept)
+    _add_acceleration(work, user, step_s)
+    _add_wander(work, setup, user, step_s, walked_m, echo_steps)
+    cov = work.filters.cov[user]
+    for row in X, Y:
+        for column in X, Y:
+            cov[FIX_ERROR + row, FIX_ERROR + column] += (1 - error_kept**2) * lasting_cov[row, column]
+    for entry in range(work.first_echo, len(mean)):
+        cov[entry, entry] += (1 - echo_kept**2) * work.echo_var * work.weakness[user, entry - work.first_echo]
+
+
+@kernel
+def _move_rows(work: PhaseFilters, setup: Setup, user: int, step_s: float, error_kept: float, echo_kept: float) -> None:
+    """Multiplies the covariance by the step's Jacobian from the left."""
+    rows = work.filters.cov_rows[user]
+    for b in range(rows.shape[1]):
+        for antenna in range(setup.antennas):
+            phase = rows[work.first_phase + antenna, b]
+            for axis in range(3):
+                phase -= rows[PLACE + axis, b] * (work.after[antenna, axis] - work.before[antenna, axis])
+                phase -= rows[VELOCITY + axis, b] * (work.after[antenna, axis] * step_s)
+            rows[work.first_phase + antenna, b] = phase
+        for guide in range(1, setup.guides):
+            for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+                rows[work.first_phase + antenna, b] += rows[FIRST_SPIN + guide - 1, b] * step_s
+        for axis in range(3):
+            rows[PLACE + axis, b] += rows[VELOCITY + axis, b] * step_s
+        for axis in X, Y:
+            rows[FIX_ERROR + axis, b] *= error_kept
+        for entry in range(work.first_echo, len(rows)):
+            rows[entry, b] *= echo_kept
+
+
+@inline
+def _add_acceleration(work: PhaseFilters, user: int, step_s: float) -> None:
+    """It is steady within a step, and moves the phases too."""
+    column = work.filters.column
+    for axis in range(3):
+        speed = math.sqrt(AGILITY_M2_S3 * (VERTICAL_AGILITY if axis == Z else 1.0) * step_s)
+        column[PLACE + axis], column[VELOCITY + axis] = speed * step_s / 2, speed
+        for antenna in range(len(work.after)):
+            column[work.first_phase + antenna] = -work.after[antenna, axis] * speed * step_s / 2
+        add_outer(work.filters, user)
+
+
+@inline
+def _add_wander(work: PhaseFilters, setup: Setup, user: int, step_s: float, walked_m: float, echo_steps: float) -> None:
+    cov, first = work.filters.cov[user], work.first_phase
+    guide_wander, spin_wander = DRIFTING_WANDER if work.drifting else STEADY_WANDER
+    place_var = (cov[PLACE + X, PLACE + X] + cov[PLACE + Y, PLACE + Y]) * setup.samples_per_m**2
+    by_echoes = ECHO_WANDER * work.echo_var * echo_steps
+    for guide in range(setup.guides):
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            # An antenna that is off its place is seen in a slightly wrong direction, all along the walk.
+            # So is one seen from an uncertain place, to the second order that the Jacobian leaves out.
+            in_air = range_m(setup, work.pose, antenna) * setup.samples_per_m
+            angle_var = setup.survey_var[antenna] / in_air**2 + (place_var / in_air**2) ** 2
+            by_survey = work.wavenumber**2 * angle_var * SURVEY_M * walked_m
+            by_weakness = by_echoes * work.weakness[user, antenna] ** 2
+            cov[first + antenna, first + antenna] += PHASE_WANDER_RAD2_S * step_s + by_weakness + by_survey
+            for other in range(setup.antennas):
+                together = setup.first_antenna[guide] <= other < setup.first_antenna[guide + 1]
+                cov[first + antenna, first + other] += USERS_PHASE_RAD2 + (guide_wander * step_s if together else 0.0)
+    for spin in range(FIRST_SPIN, first):
+        cov[spin, spin] += spin_wander * step_s
+
+
+@inline
+def phase_step_var(work: PhaseFilters, speed_var: float, step_s: float) -> float:
+    """How uncertain a step leaves the phases."""
+    return work.wavenumber**2 * (speed_var + AGILITY_M2_S3 * step_s / 4) * step_s**2

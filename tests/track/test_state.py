@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from rx_pipeline.model.geometry import LIGHT_M_S
+from rx_pipeline.track import state
+from tests.helpers import observed, scenario_with, users
+
+STEP_S = 0.004
+
+
+@pytest.fixture
+def site():
+    geometry, frame, _ = observed(scenario_with(users(power_db=[0]), {"receiver.clock": "free"}), [[0, 0]], 1e-10)
+    work = state.PhaseFilters(frame.setup, 1, 28e9, in_echoes=False)
+    size = work.filters.mean.shape[1]
+
+    def step(mean, cov):
+        work.filters.mean[0], work.filters.cov[0, :, :size] = mean, cov
+        state.predict(work, frame.setup, 0, STEP_S, np.zeros((2, 2)))
+        return work.filters.mean[0].copy(), work.filters.cov[0, :, :size].copy()
+
+    mean = np.zeros(size)
+    mean[:6], mean[state.FIRST_SPIN] = [2, -3, 0.1, 1.2, -0.5, 0.2], 30
+    return geometry, work, step, mean
+
+
+def test_a_step_turns_each_phase_by_its_change_of_range_and_its_waveguides_spin(site):
+    geometry, work, step, mean = site
+    moved, _ = step(mean, 0)
+    before_m, after_m = (np.linalg.norm(geometry.antenna_m - each[:3], axis=1) for each in (mean, moved))
+    expected = -2 * np.pi * 28e9 * (after_m - before_m) / LIGHT_M_S + 30 * STEP_S * geometry.guide_of
+    np.testing.assert_allclose(moved[:3], mean[:3] + STEP_S * mean[3:6])
+    np.testing.assert_allclose(moved[work.first_phase :], expected, atol=1e-9)
+
+
+def test_the_covariance_moves_by_the_steps_jacobian(site):
+    _, _, step, mean = site
+    jacobian = np.transpose([step(mean + by, 0)[0] - step(mean - by, 0)[0] for by in 1e-4 * np.eye(len(mean))]) / 2e-4
+    cov = 1e-4 * np.cov(np.random.default_rng(0).normal(size=(len(mean), 100)))
+    np.testing.assert_allclose(step(mean, cov)[1] - step(mean, 0)[1], jacobian @ cov @ jacobian.T, atol=1e-7)

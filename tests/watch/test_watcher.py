@@ -1,0 +1,124 @@
+"""The conditions: sites that do not fit are noticed, and sites that do are left in peace."""
+
+import numpy as np
+import pytest
+
+from rx_pipeline import Receiver
+from rx_pipeline.model.band import scenario_band
+from rx_pipeline.watch.residuals import Residual, residual_in_the_open
+from tests.helpers import (
+    ANYWHERE,
+    IN_A_ROOM,
+    ROOM,
+    WALK,
+    observed,
+    projection_residual,
+    scenario_with,
+    simulate,
+    solve_all,
+    users,
+)
+
+FREE = {"receiver.clock": "free"}
+FAULTS = {
+    "skew": ({"waveguide.2.fault.delay_s": 5e-10}, "site-mismatch"),
+    "index": ({"waveguide.fault.index_error": 0.01}, "site-mismatch"),
+    "survey": ({"simulation.survey_sd_m": 0.05}, "site-mismatch"),
+    "heights": ({"simulation.user_height_sd_m": 0.5, "simulation.tx_power_dbm": 20}, "site-mismatch"),
+    "low-pass": ({"waveguide.fault.lowpass_hz": 6e7}, "site-mismatch"),
+    "droop": ({"waveguide.1.fault.response_db": [-3, 0, -3]}, "frequency-response"),
+    "room": (ROOM | {"area.user_height_m": 1}, "echoes"),
+    "skew in a room": (IN_A_ROOM | {"waveguide.2.fault.delay_s": 1e-8}, "site-mismatch"),
+    "swapped in a room": (IN_A_ROOM | FREE | {"simulation.cable_order": [2, 1]}, "site-mismatch"),
+    "dead, with too few left": (FREE | {"waveguide.2.fault.dead": True}, "dead-waveguide"),
+}
+
+
+def walking(*changes):
+    return scenario_with(WALK, *changes, base="demo")
+
+
+def kinds(receiver):
+    return [finding.kind for finding in receiver.findings()]
+
+
+def test_a_residual_gives_the_gradient_and_curvature_of_the_leftover_by_each_delay():
+    scenario = scenario_with({"pilots.sequence": "dft"})
+    geometry, frame, channel = observed(scenario, spots_m := [[3, 1], [-2, 4], [5, -6], [0, 0]], 1e-12)
+    frame.fixes.pose[0, :2], delays = spots_m[0], geometry.delay_samples(np.array(spots_m[0], float))
+    atoms = scenario_band(scenario).steering(delays).reshape(2, 3, 32)
+    frame.fixes.gain[0] = np.ravel([np.linalg.lstsq(atoms[g].T, channel[0, g])[0] for g in range(2)])
+    frame.fixes.gain[0] *= np.exp(-2j * np.pi * frame.setup.centre * delays / 32)
+    residual_in_the_open(residual := Residual(frame.setup), frame, 0)
+
+    def leftover(moved):
+        parts = [projection_residual(scenario, channel[0, g], moved.reshape(2, 3)[g]) for g in range(2)]
+        return np.concatenate(parts).view(float) / np.sqrt(1e-12 / 8 / 2)
+
+    slopes = np.array([leftover(delays + step) - leftover(delays - step) for step in 1e-6 * np.eye(6)]) / 2e-6
+    np.testing.assert_allclose(residual.score, -slopes @ leftover(delays), rtol=0.02)
+    np.testing.assert_allclose(residual.information, slopes @ slopes.T, atol=0.01 * residual.information.max())
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_named_and_no_fix_is_confidently_wrong(name):
+    changes, kind = FAULTS[name]
+    receiver = Receiver(scenario := walking(changes))
+    outcomes = solve_all(receiver, simulate(scenario, 300), skip=150)
+    assert kinds(receiver)[0] == kind
+    assert not outcomes.ok.any()
+    assert outcomes.coverage > 0.9
+
+
+@pytest.mark.parametrize("room", [{}, IN_A_ROOM], ids=["open", "room"])
+def test_it_notices_a_fault_that_comes_and_recovers_when_it_goes(room):
+    healthy, faulty = (simulate(walking(room, fault), 300) for fault in ({}, {"waveguide.1.fault.delay_s": 1e-8}))
+    receiver = Receiver(walking(room))
+    shares = [solve_all(receiver, batch, skip=250).ok.mean() for batch in (healthy, faulty, healthy)]
+    assert (shares, kinds(receiver)) == (pytest.approx([1, 0, 1], abs=0.1), [])
+
+
+@pytest.mark.parametrize(
+    ("base", "changes"),
+    [
+        ("demo", {}),
+        ("scheme2", {"simulation.survey_sd_m": 0.002, "simulation.random_phase": False}),
+        ("scheme2", {"waveguide.survey_sd_m": 0.05, "area.user_height_sd_m": 0.3}),
+        ("scheme2", ANYWHERE | {"simulation.tx_power_dbm": -12, "simulation.silent_users": 1}),
+        ("scheme2", ANYWHERE | {"simulation.shadowed_antennas": 1, "waveguide.loss_per_m": 0.1}),
+        ("scheme2", IN_A_ROOM),
+        ("scheme2", IN_A_ROOM | users(position_m=[[2.05, -3.45], [-6.89, -7.25], [4.7, 6.19], [1.6, 3.44]])),
+        ("demo", IN_A_ROOM | {"radio.frame_rate_hz": 200}),
+    ],
+)
+def test_a_healthy_site_raises_no_alarm(base, changes):
+    receiver = Receiver(scenario := scenario_with(changes, base=base))
+    for seq, samples in enumerate(simulate(scenario, 2500).samples):
+        receiver.process(samples)
+        assert seq % 16 or not kinds(receiver)
+
+
+def test_frames_cut_at_the_wrong_start_stay_in_doubt_though_they_are_barely_heard():
+    batch = simulate(scenario := walking(IN_A_ROOM), 400)
+    early = np.split(np.roll(np.hstack(batch.samples), 152, axis=1), 400, axis=1)
+    assert not solve_all(Receiver(scenario), batch._replace(samples=early), skip=100).ok.any()
+
+
+def test_the_others_carry_on_when_a_waveguide_dies():
+    third = {"sink_m": [10, 10, 3], "antennas_m": [[10, 5, 3], [10, 0, 3], [10, -5, 3]], "fault": {"dead": True}}
+    guides = [*(guide.model_dump() for guide in scenario_with().waveguides), third]
+    receiver = Receiver(scenario := scenario_with(ANYWHERE, {"waveguide": guides}))
+    outcomes = solve_all(receiver, batch := simulate(scenario, 200))
+    assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("dead-waveguide", [3])]
+    assert (outcomes.ok.mean() > 0.98, outcomes.wild, np.median(outcomes.error_m) < 0.011) == (True, 0, True)
+    silent = batch._replace(samples=[samples * [[1], [1], [0]] for samples in batch.samples])
+    assert np.median(solve_all(receiver, silent).error_m) < 0.011
+
+
+def test_an_image_is_found_and_a_stated_one_is_removed():
+    image = {"waveguide.1.fault.iq_image": [0.04, -0.03]}
+    receiver = Receiver(scenario := walking(image))
+    solve_all(receiver, simulate(scenario, 200))
+    assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("iq-imbalance", [1])]
+    receiver.reset()
+    assert receiver.findings() == []
