@@ -64,8 +64,8 @@ def test_calibrate_says_when_its_result_does_not_fit(tmp_path):
 )
 def test_truth_from_a_spreadsheet_is_read(tmp_path, text, expected_m):
     (tmp_path / "truth.csv").write_bytes(text.encode())
-    who, where_m = read_truth(tmp_path, scenario_with({"user.1.id": " u3"}))
-    assert (who[0, 0], who[0, 1] < 2, where_m.tolist()) == (7, True, expected_m)
+    truth = read_truth(tmp_path, scenario_with({"user.1.id": " u3"}))
+    assert (truth.when[0], truth.user[0] < 2, truth.position_m.tolist()) == (7, True, expected_m)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
@@ -14,6 +16,7 @@ from rx_pipeline.numerics.toeplitz import Toeplitz, invert_toeplitz
 from tests.helpers import noise
 
 
+@dataclass
 class Matrix(Struct):
     rows: Rows
 

@@ -80,7 +80,7 @@ def test_a_transmitters_file_stays_the_same(suffix, tmp_path):
     options = "--scenario", SECOND / "scenario.toml", "--user", "Zoë", "--out", tmp_path / f"waveform.{suffix}"
     finish("rx-pipeline", "waveform", *options)
     name, kind = "waveform." + suffix.replace("meta", "data"), "<i2" if suffix == "ci16" else "<f4"
-    today, stored = (np.fromfile(folder / name, kind) for folder in (tmp_path, SECOND))
+    today, stored = (np.fromfile(folder / name, kind) for folder in (tmp_path, SECOND / "sent"))
     np.testing.assert_allclose(today, stored, atol=1e-4 * np.abs(stored).max())
 
 

@@ -24,10 +24,9 @@ from rx_pipeline.locate.verdict import (
 )
 from rx_pipeline.model.scenario import Settings
 from rx_pipeline.numerics.linalg import power
+from rx_pipeline.numerics.small import scale_values
 from rx_pipeline.paths import (
     POSE_SIZE,
-    XX,
-    YY,
     Setup,
     X,
     Y,
@@ -99,7 +98,7 @@ def locate(locator: Locator, latest: Soundings, thread: int, threads: int, doubt
         if doubtful_only and _is_beyond_doubt(locator, latest, user):
             copy_pose(latest.fixes.pose[user], locator.trilateration.pose)
             latest.fixes.status[user] = OK
-            latest.fixes.rival_spread[user, XX] = latest.fixes.rival_spread[user, YY] = 0
+            scale_values(latest.fixes.rival_spread[user], 0.0)
             continue
         found = _try_start(locator, latest, user, locator.trilateration.pose)
         if not found and latest.fixes.status[user] != ABSENT:
