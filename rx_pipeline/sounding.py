@@ -35,6 +35,7 @@ class Fixes(Struct):
         self.rival_spread = np.zeros((users, YY + 1))  # what other possible places add to it
         self.slack = np.zeros((users, setup.antennas))  # each path's delay beyond the pose's
         self.gain = np.zeros((users, setup.antennas), complex)  # at the centre of the band
+        self.level = np.ones((users, setup.antennas))  # in a room: each antenna's power as last heard, in any unit
         self.channel = zero_rows(users, setup.guides, setup.subcarriers)  # null subcarriers included
         self.channel_var = np.zeros(users)
         self.misfit = np.zeros(users)  # energy that the channel leaves unexplained, in noise variances
@@ -46,6 +47,7 @@ class Soundings(Struct):
     first_user: int = variable(0)  # of the fresh ones
     end_user: int = variable(0)
     noise_var: float = variable(1.0)  # on one measured subcarrier
+    late_var: float = variable(0.0)  # of a first path's delay, for what a room puts in its way
 
     def __init__(self, setup: Setup, users: int, period_s: float) -> None:
         self.setup = setup

@@ -11,7 +11,7 @@ lost                     the whole area, where a fault leaves no error that can 
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
-from rx_pipeline.locate.sensitivity import Sensitivity, find_height_shift, find_shift
+from rx_pipeline.locate.sensitivity import Sensitivity, find_dilution, find_height_shift, find_shift
 from rx_pipeline.numerics.small import assign_values, scale_values
 from rx_pipeline.paths import POSE_SIZE, XX, XY, YY, X, Y, area_var_m2
 from rx_pipeline.sounding import Soundings
@@ -24,6 +24,7 @@ def add_geometry(work: Sensitivity, latest: Soundings, user: int, range_m: float
     if latest.setup.height_var_m2 > 0:  # the model blurs each path alone, but a height moves them all together
         find_height_shift(work, latest, user)
         _add_shift(cov, work.shift, latest.setup.height_var_m2)
+    _add_lateness(work, latest, user, 1.0)
     _add_all_round(cov, (4 * (cov[X, X] + cov[Y, Y]) / range_m) ** 2)  # out of its ellipse by (2.8 σ)² / 2 r
 
 
@@ -33,8 +34,10 @@ def close_budget(
 ) -> None:
     """Turns the model's covariance into the one that is published and tracked."""
     cov, rivals = latest.fixes.cov[user], latest.fixes.rival_spread[user]
+    factor = latest.fixes.inflation[user] * scatter
     for row in range(POSE_SIZE):
-        scale_values(cov[row], latest.fixes.inflation[user] * scatter)
+        scale_values(cov[row], factor)
+    _add_lateness(work, latest, user, 1 - factor)  # a misfit makes no path later
     cov[X, X] += rivals[XX] * scatter
     cov[Y, Y] += rivals[YY] * scatter
     cov[X, Y] = cov[Y, X] = cov[X, Y] + rivals[XY] * scatter
@@ -46,6 +49,15 @@ def close_budget(
     if lost:
         for axis in X, Y:
             cov[axis, axis] += 2 * area_var_m2(latest.setup, axis)
+
+
+@kernel
+def _add_lateness(work: Sensitivity, latest: Soundings, user: int, times: float) -> None:
+    if latest.late_var > 0:
+        find_dilution(work, latest, user, by_power=False)
+        for row in range(latest.setup.unknowns):
+            for column in range(latest.setup.unknowns):
+                latest.fixes.cov[user, row, column] += times * latest.late_var * work.cov[row, column]
 
 
 @inline

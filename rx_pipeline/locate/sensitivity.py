@@ -14,12 +14,13 @@ class Sensitivity(Struct):
     def __init__(self, setup: Setup) -> None:
         self.delay_error = np.zeros(setup.antennas)  # the input
         self.slope, self.pull = np.zeros((2, POSE_SIZE))
-        self.information, self.cov = np.zeros((2, POSE_SIZE, POSE_SIZE))  # each delay weighted by its path's power
+        self.information, self.cov = np.zeros((2, POSE_SIZE, POSE_SIZE))
         self.shift = np.zeros(POSE_SIZE)  # the output
 
 
 @kernel
-def find_shift(work: Sensitivity, latest: Soundings, user: int) -> None:
+def find_dilution(work: Sensitivity, latest: Soundings, user: int, by_power: bool) -> None:
+    """Fills `cov`: the pose's, if each delay has a variance of one, or one over its path's SNR."""
     setup, slope, size = latest.setup, work.slope, latest.setup.unknowns
     for row in range(size):
         work.pull[row] = 0
@@ -27,13 +28,18 @@ def find_shift(work: Sensitivity, latest: Soundings, user: int) -> None:
             work.information[row, column] = setup.prior[row] if row == column else 0
     for antenna in range(setup.antennas):
         trace(setup, latest.fixes.pose[user], antenna, slope)
-        weight = power(latest.fixes.gain[user, antenna]) * setup.used / latest.message_var[user]
+        weight = power(latest.fixes.gain[user, antenna]) * setup.used / latest.message_var[user] if by_power else 1.0
         for row in range(size):
             work.pull[row] += weight * slope[row] * work.delay_error[antenna]
             for column in range(size):
                 work.information[row, column] += weight * slope[row] * slope[column]
     invert_symmetric(work.cov, work.information, size)
-    for row in range(size):
+
+
+@inline
+def find_shift(work: Sensitivity, latest: Soundings, user: int) -> None:
+    find_dilution(work, latest, user, by_power=True)
+    for row in range(latest.setup.unknowns):
         work.shift[row] = inner(work.cov[row], work.pull)
 
 

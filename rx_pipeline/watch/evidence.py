@@ -57,7 +57,9 @@ def add_residual(evidence: Evidence, residual: Residual, latest: Soundings, user
     """`since_s` is the time since this user's last observation."""
     setup, surveyed, leftover = latest.setup, 0.0, 0.0
     for antenna in range(setup.antennas):  # the survey's errors, over the noise's
-        surveyed += residual.information[antenna, antenna] * setup.survey_var[antenna] / setup.antennas
+        surveyed += (
+            residual.information[antenna, antenna] * (setup.survey_var[antenna] + latest.late_var) / setup.antennas
+        )
     scatter, excess_scatter = eliminate_pose(residual, latest, user)
     if not abs(scatter) < np.inf:
         return

@@ -54,16 +54,17 @@ class Findings(Struct):
 
 
 @kernel
-def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> None:
+def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings) -> None:
+    setup = latest.setup
     weight, found = total_of(evidence.weight), findings.found
     strictness = (0.4 if evidence.in_echoes else 0.5) if findings.misfits else 1.0  # a room learns to excuse a fault
     _judge_users(findings, evidence)
     if weight < LEAST_WEIGHT:
         return
     _find_dead(findings, evidence, setup, weight)
-    shown = _weigh_delay_errors(findings, evidence, setup, weight, tolerated=0.0)
+    shown = _weigh_delay_errors(findings, evidence, setup, weight, 2 * latest.late_var)
     findings.biased = shown > findings.bias_limit * (1.0 if evidence.in_echoes else 0.5)
-    bias = _weigh_delay_errors(findings, evidence, setup, weight, tolerated_var(setup)) / (
+    bias = _weigh_delay_errors(findings, evidence, setup, weight, tolerated_var(setup) + 2 * latest.late_var) / (
         findings.bias_limit * strictness
     )
     scatter, leftover = total_of(evidence.excess_scatter) / weight, total_of(evidence.leftover) / weight
@@ -80,7 +81,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, setup: Setup) -> No
             heard and leaves_more and not biased and _has_ripple(evidence, setup, guide, weight, strictness)
         )
         rippled |= found[RESPONSE, guide]
-        lost |= heard and _direct_share(evidence, setup, guide) / weight * strictness < LEAST_DIRECT
+        lost |= heard and _direct_share(evidence, setup, guide) / weight * strictness < LEAST_DIRECT * setup.blend**2
     unmodelled = not (evidence.in_echoes or biased or rippled) and leftover - 1 > 1.5 * strictness
     reverberant = evidence.spilt > LEAST_ECHOES * weight
     findings.misfits = biased or rippled or lost or scattered or unmodelled

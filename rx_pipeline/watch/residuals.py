@@ -71,7 +71,7 @@ def residual_in_echoes(residual: Residual, echoes: Echoes, latest: Soundings, us
     setup, model, wiener, precision = latest.setup, echoes.model, echoes.wiener, 1 / latest.message_var[user]
     suppose_room(model, echoes.room.shares)
     suppose_pose(model, latest.fixes.pose[user])
-    place_paths(model, setup)
+    place_paths(model, latest, user)
     for guide in range(setup.guides):
         channel = latest.message[user, guide]
         _place_shapes(residual, latest, user, guide)
@@ -140,7 +140,10 @@ def eliminate_pose(residual: Residual, latest: Soundings, user: int) -> tuple[fl
     for antenna in range(setup.antennas):
         information = residual.information[antenna, antenna]
         if information > LEAST_INFORMATION:
-            squared, surveyed = residual.score[antenna] ** 2 / information, 1 + information * setup.survey_var[antenna]
+            squared, surveyed = (
+                residual.score[antenna] ** 2 / information,
+                1 + information * (setup.survey_var[antenna] + latest.late_var),
+            )
             squares += squared / surveyed
             tolerated = tolerated_var(setup) + (TOLERATED_BOB_M * residual.slope[antenna, HEIGHT]) ** 2
             beyond += squared / (surveyed + information * tolerated)

@@ -85,4 +85,4 @@ def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
     if watcher.observations % max(CONCLUDE_EVERY, latest.setup.antennas) == 0:  # its cost grows with the antennas' cube
         _count_active(watcher, latest.time_s[user])
         forget(watcher.evidence)
-        draw_conclusions(watcher.findings, watcher.evidence, latest.setup)
+        draw_conclusions(watcher.findings, watcher.evidence, latest)

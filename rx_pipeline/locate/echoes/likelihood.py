@@ -1,10 +1,10 @@
 """A channel with echoes as a Gaussian process, and its likelihood for eight hypotheses at once.
 
-A waveguide's measured power is shared among its antennas by their distances, and each antenna's is spread over
-delay by the *room's shares*: the direct path, a *blur* around it (nearby scatterers, an imperfect radio), the
-bounce off the floor at z = 0, and three tails of later echoes. *Reverberation* longer than a symbol
-wraps round and is flat. The covariance over subcarriers is then Toeplitz, so Levinson's recursion gives the
-likelihood in L² steps.
+A waveguide's measured power is shared among its antennas: by their distances, or in a band that is wide enough to
+tell, by what each has been heard with. Each antenna's is spread over delay by the *room's shares*: the direct path, a
+*blur* around it (nearby scatterers, an imperfect radio), the bounce off the floor at z = 0, and three tails of later
+echoes. *Reverberation* longer than a symbol wraps round and is flat. The covariance over subcarriers is then Toeplitz,
+so Levinson's recursion gives the likelihood in L² steps.
 """
 
 import math
@@ -120,7 +120,7 @@ def weigh_poses(model: EchoModel, latest: Soundings, user: int, poses: Array, co
 
 @kernel
 def weigh_hypotheses(model: EchoModel, latest: Soundings, user: int) -> None:
-    place_paths(model, latest.setup)
+    place_paths(model, latest, user)
     holes = len(model.band.holes)
     for lane in range(WIDTH):
         model.log_determinant[lane] = model.energy[lane] = 0
@@ -135,11 +135,12 @@ def weigh_hypotheses(model: EchoModel, latest: Soundings, user: int) -> None:
 
 
 @kernel
-def place_paths(model: EchoModel, setup: Setup) -> None:
+def place_paths(model: EchoModel, latest: Soundings, user: int) -> None:
+    setup = latest.setup
     for guide in range(setup.guides):
         summed = splat(0j)
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
-            _place_path(model, setup, antenna)
+            _place_path(model, setup, antenna, latest.fixes.level[user, antenna])
             summed += (model.weight[EARLY, antenna] + model.weight[LATE, antenna]) * 0.5
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
             model.weight[EARLY, antenna] *= reciprocal(summed)
@@ -147,12 +148,15 @@ def place_paths(model: EchoModel, setup: Setup) -> None:
 
 
 @inline
-def _place_path(model: EchoModel, setup: Setup, antenna: int) -> None:
+def _place_path(model: EchoModel, setup: Setup, antenna: int, level: float) -> None:
     for lane in range(WIDTH):
         pose, slot = model.pose[lane], antenna * WIDTH + lane
         power, straight_m = model.guide_power[antenna], range_m(setup, pose, antenna)
-        put(model.weight[EARLY], slot, complex(power / straight_m**2))
-        put(model.weight[LATE], slot, complex(power * model.late_gain / (straight_m + LATE_M) ** 2))
+        early, late = power / straight_m**2, power * model.late_gain / (straight_m + LATE_M) ** 2
+        if setup.blend < 1:
+            early, late = level * (early / level) ** setup.blend, level * (late / level) ** setup.blend
+        put(model.weight[EARLY], slot, complex(early))
+        put(model.weight[LATE], slot, complex(late))
         for bounces in range(BY_FLOOR + 1):
             delay = delay_after(setup, pose, antenna, ray_m(setup, pose, antenna, bounces)[3])
             put(model.turn[bounces], slot, complex(0, -math.tau * delay / setup.subcarriers))

@@ -20,7 +20,7 @@ from rx_pipeline.locate.echoes.hypotheses import (
     store,
 )
 from rx_pipeline.locate.echoes.likelihood import EchoModel, suppose_room
-from rx_pipeline.locate.echoes.room import YOUNG, Room, learn_room
+from rx_pipeline.locate.echoes.room import YOUNG, Room, late_var, learn_room
 from rx_pipeline.locate.echoes.starts import Starts, propose_starts, take_start
 from rx_pipeline.locate.echoes.wiener import Wiener, filter_channel
 from rx_pipeline.locate.search import Grid
@@ -79,6 +79,7 @@ def locate_in_echoes(work: Echoes, latest: Soundings, thread: int, threads: int)
     """Fills `latest.fixes`."""
     hypotheses = work.hypotheses
     suppose_room(work.model, work.room.shares)
+    latest.late_var = late_var(work.room, latest.setup)
     for user in share_of(latest, thread, threads):
         if not is_heard(latest, user):
             mark_absent(latest, user)
@@ -182,7 +183,7 @@ def _conclude(work: Echoes, latest: Soundings, user: int) -> bool:
     for gain in fixes.gain[user]:
         direct += power(gain)
     hypotheses.shapeless[user] = hypotheses.cost[user, BEST] > values * (1 + math.log(heard)) - EVIDENCE
-    has_onset = direct >= LEAST_DIRECT * setup.guides * channel_power(latest, user)
+    has_onset = direct >= LEAST_DIRECT * setup.blend**2 * setup.guides * channel_power(latest, user)
     explained = surprise <= UNEXPLAINED_FROM and has_onset and not hypotheses.shapeless[user]
     work.candidates.count = 0
     for index in range(hypotheses.count[user]):
@@ -200,11 +201,10 @@ def learn_from_fix(work: Echoes, latest: Soundings, user: int, is_due: bool) -> 
     A misfit is believed only once it has lasted, so that junk leaves the room alone.
     """
     room, status, young = work.room, latest.fixes.status[user], work.room.observations < YOUNG
-    if status != UNEXPLAINED:
+    if status != UNEXPLAINED or room.explained_s[user] == -np.inf:
         room.explained_s[user] = latest.time_s[user]
-    elif abs(latest.time_s[user] - room.explained_s[user]) < PASSING_S or (
-        work.hypotheses.shapeless[user] and not young
-    ):
+    passing = abs(latest.time_s[user] - room.explained_s[user]) <= PASSING_S * min(room.observations / YOUNG, 1.0)
+    if status == UNEXPLAINED and (passing or (work.hypotheses.shapeless[user] and not young)):
         return
     for _ in range(3 if young else int(is_due)):
         recall(work.hypotheses, user, BEST, work.cloud)

@@ -17,6 +17,7 @@ from rx_pipeline.locate.echoes.likelihood import (
     FLOOR,
     MIDDLE,
     NEAR,
+    REVERBERATION,
     SHARES,
     EchoModel,
     mix_spectra,
@@ -24,6 +25,7 @@ from rx_pipeline.locate.echoes.likelihood import (
     weigh_hypotheses,
 )
 from rx_pipeline.numerics.small import total_of
+from rx_pipeline.paths import Setup
 from rx_pipeline.sounding import Soundings
 
 USUAL = 0.6, 0.005, 0.08, 0.2, 0.05, 0.04, 0.005  # a hall's shares, to start from
@@ -32,6 +34,8 @@ MEMORY = 256  # observations
 YOUNG = 64  # observations; until then every sounding is observed, several times
 MOST_NEAR = 0.25  # of the direct path: a bounce is longer, and loses at the wall
 MOST_BLUR, LEAST_DIRECT_SHARE = 0.6, 0.3  # of the direct path; of the whole
+LEAST_FLOOR = 1e-3  # of the echoes, in each sample of delay: a radio's own response smears them this much
+LATENESS_M = 0.4  # of a first path that is all but missing: it has come through a wall, or round it
 NUDGE = 1e-4  # of a share, for the derivatives
 MOST_SURPRISE = 8.0  # the most by which one observation can ask for a share to grow
 UNCHANGED = SHARES  # the lane in which no share is nudged
@@ -51,6 +55,13 @@ class Room(Struct):
 @inline
 def late_share(shares: Array) -> float:
     return float(shares[MIDDLE] + shares[FAR])
+
+
+@inline
+def late_var(room: Room, setup: Setup) -> float:
+    """What weakens a first path also delays it. In a narrow band, the echoes that blend with it cover that."""
+    lateness = LATENESS_M * setup.samples_per_m * (1 - room.shares[DIRECT] / total_of(room.shares))
+    return float(lateness**2 * (1 - setup.blend))
 
 
 @kernel
@@ -75,8 +86,18 @@ def learn_room(room: Room, model: EchoModel, latest: Soundings, user: int, pose:
         room.shares[kind] = max(
             (room.held[kind] + PRIOR_DIMENSIONS * guess) / (room.dimensions[kind] + PRIOR_DIMENSIONS), 1e-12
         )
-    # Without these limits a wrong scenario's paths would be learnt as echoes, and then pass for right.
-    shares = room.shares
-    shares[DIRECT] = max(shares[DIRECT], LEAST_DIRECT_SHARE * total_of(shares))
+    _limit_shares(room.shares, latest.setup)
+
+
+@inline
+def _limit_shares(shares: Array, setup: Setup) -> None:
+    """Else a wrong scenario's paths would be learnt as echoes, and pass for right.
+
+    A wide band shows where even a weak first path begins, since echoes put only `blend`² as much into its sample.
+    It also shows a response's precursors, which must not pass for that beginning.
+    """
+    shares[DIRECT] = max(shares[DIRECT], LEAST_DIRECT_SHARE * setup.blend**2 * total_of(shares))
     for kind in BLUR, NEAR, FLOOR:
-        shares[kind] = min(shares[kind], shares[DIRECT] * (MOST_BLUR if kind == BLUR else MOST_NEAR))
+        shares[kind] = min(shares[kind], shares[DIRECT] * (MOST_BLUR if kind == BLUR else MOST_NEAR / setup.blend**2))
+    least = LEAST_FLOOR * setup.subcarriers * (1 - setup.blend) * (shares[NEAR] + late_share(shares))
+    shares[REVERBERATION] = max(shares[REVERBERATION], least)

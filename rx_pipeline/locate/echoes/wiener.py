@@ -15,12 +15,13 @@ from rx_pipeline.locate.echoes.likelihood import (
     suppose_pose,
     suppose_room,
 )
-from rx_pipeline.numerics.linalg import combine, dot
+from rx_pipeline.numerics.linalg import combine, dot, power
 from rx_pipeline.numerics.toeplitz import invert_toeplitz
 from rx_pipeline.paths import Setup, steer
 from rx_pipeline.sounding import Soundings, fitted_delay
 
 LANE = 0  # any would do
+LEVEL_M = 10.0  # most of an antenna's power comes with a shorter detour
 
 
 class Wiener(Struct):
@@ -48,7 +49,7 @@ def invert_echoes(model: EchoModel, shares: Array, latest: Soundings, user: int,
     model.share[DIRECT] = splat(0j)
     mix_spectra(model)
     suppose_pose(model, pose)
-    place_paths(model, latest.setup)
+    place_paths(model, latest, user)
     for guide in range(latest.setup.guides):
         invert_covariance(model, latest.setup, guide, guide_snr(latest, user, guide), precisions[guide])
 
@@ -65,7 +66,7 @@ def filter_channel(wiener: Wiener, model: EchoModel, latest: Soundings, user: in
     """Sets the channel, its variance and the direct paths' gains at the user's fix. Returns the whitened energy."""
     setup, fixes, unexplained, whitened = latest.setup, latest.fixes, 0.0, 0.0
     suppose_pose(model, fixes.pose[user])
-    place_paths(model, setup)
+    place_paths(model, latest, user)
     for guide in range(setup.guides):
         filter_guide(wiener, model, latest, user, guide)
         heard, channel = latest.message[user, guide], fixes.channel[user, guide]
@@ -83,8 +84,20 @@ def filter_channel(wiener: Wiener, model: EchoModel, latest: Soundings, user: in
             fixes.gain[user, antenna] = (
                 dot(wiener.atom, wiener.solved) * direct * in_lane(model.weight[EARLY, antenna], LANE)
             )
+            if setup.blend < 1:
+                fixes.level[user, antenna] = _heard_level(wiener, latest, user, guide, antenna)
     fixes.channel_var[user] = latest.message_var[user] * unexplained / (setup.guides * setup.used)
     return float(whitened / latest.message_var[user])
+
+
+@inline
+def _heard_level(wiener: Wiener, latest: Soundings, user: int, guide: int, antenna: int) -> float:
+    """Behind a wall, an antenna hears far less than its distance says."""
+    setup, level = latest.setup, latest.message_var[user]
+    for later in range(-1, int(LEVEL_M * setup.samples_per_m)):
+        steer(setup, wiener.atom, fitted_delay(latest, user, antenna) + later, setup.occupied)
+        level += power(dot(wiener.atom, latest.message[user, guide]))
+    return float(level)
 
 
 @inline
