@@ -9,7 +9,7 @@ from sim_source.faults import true_geometry
 from sim_source.front_end import amplitude
 from sim_source.motion import positions_m
 from sim_source.propagation import trace_paths
-from tests.helpers import noise
+from tests.helpers import noise, scenario_with
 
 CABLES = [
     {"sink_m": [0, 2, 2.6], "antennas_m": [[0, 0, 2.6], [5, 0, 2.6], [11, 1, 2.6]], "along_m": [3, 20, 38]},
@@ -34,7 +34,7 @@ def bench(*changes):
         "user": WALKERS,
         "simulation.tx_power_dbm": -10,
     }
-    return load_scenario("scheme2", NO_FRAMES | site | {key: value for each in changes for key, value in each.items()})
+    return scenario_with(*changes, base=load_scenario("scheme2", NO_FRAMES | site))
 
 
 def frequencies_hz(scenario, points):
