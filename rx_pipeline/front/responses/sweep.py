@@ -28,7 +28,7 @@ class Sweep(NamedTuple):
 
 def as_frequencies(frequency_hz: ArrayLike) -> Array:
     values = np.squeeze(as_numbers(frequency_hz, "frequency_hz"))
-    if values.ndim != 1 or not np.isfinite(values).all():
+    if values.ndim != 1 or values.size == 0 or not np.isfinite(values).all():
         raise BadInput("frequency_hz must be one list of finite frequencies")
     return values
 
@@ -107,18 +107,18 @@ def _even_grid(frequency_hz: Array, carrier_hz: float) -> tuple[Array, float, fl
 
 
 def _check_unit(lowest_hz: float, highest_hz: float, carrier_hz: float) -> None:
-    def is_near(factor: float, shift_hz: float = 0.0) -> bool:
-        middle_hz, width_hz = factor * (lowest_hz + highest_hz) / 2 + shift_hz, factor * (highest_hz - lowest_hz)
-        return factor * lowest_hz + shift_hz > 0 and abs(middle_hz - carrier_hz) < max(width_hz, carrier_hz / 10)
+    def is_near(least_hz: float, most_hz: float) -> bool:
+        reach_hz = np.clip(most_hz - least_hz, carrier_hz / 10, carrier_hz)
+        return least_hz > 0 and abs((least_hz + most_hz) / 2 - carrier_hz) < reach_hz
 
-    if not is_near(1.0):
-        cures = [
-            f"they seem to be in {unit}: multiply them by {factor:g}"
-            for unit, factor in UNITS.items()
-            if is_near(factor)
-        ]
-        cures += ["they seem to be at baseband: add the carrier to them"] * is_near(1.0, carrier_hz)
-        raise BadInput(
-            f"frequency_hz: {lowest_hz:g} to {highest_hz:g} Hz is far from the scenario's carrier_hz, {carrier_hz:g}; "
-            + (cures[0] if cures else "give absolute frequencies in hertz, or correct the scenario")
-        )
+    if is_near(lowest_hz, highest_hz):
+        return
+    cure = "give absolute frequencies in hertz, or correct the scenario"
+    if is_near(carrier_hz + lowest_hz, carrier_hz + highest_hz):
+        cure = "they seem to be at baseband: add the carrier to them"
+    for unit, factor in UNITS.items():
+        if is_near(factor * lowest_hz, factor * highest_hz):
+            cure = f"they seem to be in {unit}: multiply them by {factor:g}"
+    raise BadInput(
+        f"frequency_hz: {lowest_hz:g} to {highest_hz:g} Hz is far from radio.carrier_hz, {carrier_hz:g}; {cure}"
+    )
