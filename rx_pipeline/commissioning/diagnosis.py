@@ -22,7 +22,7 @@ from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.sounding import CLOCK, OK
 
-STEPS = walk.MOST_STEPS + 4  # of progress
+STEPS = walk.MOST_STEPS + 5  # of progress
 CURE = "record people walking, and run `rx-pipeline calibrate`"
 OFTEN = 0.2  # of the frames
 ECHOES_MATTER = 0.01  # of the power

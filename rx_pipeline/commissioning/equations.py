@@ -31,6 +31,7 @@ class Equations(NamedTuple):
     leftover_db: float  # what the direct paths leave, over the noise
     image: Images
     echo_share: float
+    misplaced: bool  # whether the receiver would say that the paths do not fit the site
 
 
 class _Residual(NamedTuple):
@@ -42,7 +43,8 @@ class _Residual(NamedTuple):
     leftover: float  # the same without the echo model
 
 
-def gather(probe: Probe, unknowns: Unknowns) -> Equations:
+def gather(probe: Probe, unknowns: Unknowns, *, white: bool = False) -> Equations:
+    """With `white`, P takes the echoes for noise."""
     geometry, antennas = Geometry(probe.scenario), len(probe.geometry.guide_of)
     size = antennas + unknowns.guides * len(unknowns.log_response)
     score, information = np.zeros(size), np.zeros((size, size))
@@ -52,7 +54,7 @@ def gather(probe: Probe, unknowns: Unknowns) -> Equations:
     for estimate in probe.run():
         probe.note_images()
         for user in [user for user in probe.fresh if probe.own_status[user] not in (ABSENT, AMBIGUOUS)]:
-            residual = _residual(probe, log_response, estimate, user)
+            residual = _residual(probe, None if white else probe.echo_precision(user), log_response, estimate, user)
             by_delay = residual.information.diagonal()[:antennas].clip(1e-9)
             surveyed = np.mean(by_delay * survey_var)
             lasting = surveyed + (LASTING_IN_ECHOES if probe.echo_share() > REVERBERANT else LASTING_IN_THE_OPEN)
@@ -77,12 +79,13 @@ def gather(probe: Probe, unknowns: Unknowns) -> Equations:
         leftover_db=10 * np.log10(np.median(leftovers or [np.nan])),
         image=probe.images,
         echo_share=probe.echo_share(),
+        misplaced="site-mismatch" in probe.kinds_found(),
     )
 
 
-def _residual(probe: Probe, log_response: Array, estimate: Estimate, user: int) -> _Residual:
+def _residual(probe: Probe, precisions: Array | None, log_response: Array, estimate: Estimate, user: int) -> _Residual:
     """Its delays count in the scenario's samples."""
-    scenario, geometry, precisions = probe.scenario, probe.geometry, probe.echo_precision(user)
+    scenario, geometry = probe.scenario, probe.geometry
     band, used, antennas, channels = geometry.band, geometry.band.occupied, len(geometry.guide_of), probe.channels(user)
     all_atoms = band.steering(estimate.delay_s[user] * band.width_hz) * used
     slope = -2j * np.pi * band.offset_hz / scenario.radio.sample_rate_hz

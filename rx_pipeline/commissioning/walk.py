@@ -37,16 +37,19 @@ class Calibration(NamedTuple):
 
 
 def calibrate(unknowns: Unknowns, capture: Capture, start: Array, advance: Callable[[int], None]) -> Calibration:
-    """`start` must be within about half a sample. Calls `advance` up to `MOST_STEPS` + 2 times."""
+    """`start` must be within about half a sample. Calls `advance` up to `MOST_STEPS` + 3 times."""
 
-    def equations_at(corrections: Array, images: Array) -> Equations:
+    def equations_at(corrections: Array, images: Array, *, white: bool = False) -> Equations:
         advance(1)
-        return gather(probe_any_room(unknowns.corrected(corrections, images), capture), unknowns)
+        return gather(probe_any_room(unknowns.corrected(corrections, images), capture), unknowns, white=white)
 
     corrections, images, prior = start, np.zeros(unknowns.guides, complex), np.diag(unknowns.prior_sd**-2)
     before = equations = equations_at(0 * start, images)
-    if start.any():
-        equations = equations_at(start, images)
+    if start.any() or before.misplaced:
+        # The echo model takes a path that is well late for an echo, and has no slope towards it. Least squares has.
+        plain = equations_at(start, images, white=True)
+        corrections = start + np.linalg.solve(plain.information + prior, plain.score - prior @ start)
+        equations = equations_at(corrections, images)
     has_image = _image_share(before) > LEAST_IMAGE
     for _ in range(MOST_STEPS):
         pull = equations.score - prior @ corrections
