@@ -45,8 +45,8 @@ def plan_site(scenario: Scenario) -> Plan:
     geometry = Geometry(scenario)
     cell_m = geometry.grid_m((CELLS, CELLS))
     bound_m = bounds_m(geometry, cell_m.reshape(-1, 2)).reshape(CELLS, CELLS)
-    pilots = waveform.pilot_matrix(scenario)
-    noise_gain_db = 10 * np.log10(np.linalg.inv(pilots @ pilots.conj().T).diagonal().real.max() * pilots.shape[1])
+    gram = (pilots := waveform.pilot_matrix(scenario)) @ pilots.conj().T
+    noise_gain_db = 10 * np.log10(np.max(np.linalg.inv(gram).diagonal().real * gram.diagonal().real))
     margin = (scenario.radio.cyclic_prefix or math.inf) - geometry.delay_range_samples()[1]
 
     warnings = _ambiguities(geometry, cell_m)
