@@ -14,7 +14,10 @@ from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.output.stopwatch import Stopwatch
+from rx_pipeline.output.throttle import Throttle
 from rx_pipeline.sounding import take_as_measured
+
+NOTABLE_INFLATION = 30.0  # of the noise, by values that had to be filled in
 
 
 class ResponseSolver:
@@ -24,7 +27,7 @@ class ResponseSolver:
         stages = ["response", "delays", "locate", *["echoes"] * scenario.receiver.echoes, "watch", "track"]
         self.stopwatch, self._levels = Stopwatch(stages), Levels(guides, self.window.empty_dimensions)
         self.back = back = BackEnd(scenario, grouping, guides * self.window.empty_dimensions, self.stopwatch)
-        self._offset_hz = grouping.fine.offset_hz
+        self._offset_hz, self._throttle = grouping.fine.offset_hz, Throttle()
         turns = self._offset_hz[sweep.place] / scenario.radio.sample_rate_hz
         self._equaliser = 1 / np.array([waveform.response(turns, guide) for guide in scenario.waveguides])
         self._noise_gain = np.mean(np.abs(self._equaliser) ** 2, axis=1)
@@ -58,6 +61,12 @@ class ResponseSolver:
             self._learn_levels()
         else:
             latest.noise_var, latest.noise_level[:] = variances.mean(), variances / variances.mean()
+        if inflation.max() > NOTABLE_INFLATION:
+            self._throttle.warn(
+                "holes",
+                f"a response of user {self.scenario.users[user].id} lacks a stretch of the band that others have, "
+                f"which costs it {10 * np.log10(inflation.max()):.0f} dB; solve each band's responses on their own",
+            )
         latest.noise_level[:] *= inflation
         latest.measured[user] = to_rows(grouping.shrink(channel) / np.sqrt(latest.noise_level)[:, None])
         latest.measured_var[user] = latest.noise_var / grouping.size

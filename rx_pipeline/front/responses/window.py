@@ -46,11 +46,13 @@ class Window:
         shares = np.abs(gain) ** 2 / np.sum(np.abs(gain) ** 2, axis=1, keepdims=True)
         np.add.at(usual, (geometry.guide_of, np.rint(delay_s / self._bin_s).astype(int) % self._bins), shares)
         self._usual = scipy.fft.rfft(usual).conj()
+        # A response with values on only every so many frequencies repeats in delay. The nearest copy is the likeliest.
+        self._prior = 1 - np.abs(scipy.fft.fftfreq(self._bins)) / 4
 
     def lateness_s(self, channel: Array, *, together: bool) -> Array:
         """Roughly how much later than the site's paths the power lies: on all waveguides together, or on each."""
         product = scipy.fft.rfft(np.abs(scipy.fft.ifft(np.nan_to_num(channel), self._bins)) ** 2) * self._usual
-        best = scipy.fft.irfft(product.sum(axis=0) if together else product).argmax(axis=-1)
+        best = np.argmax(scipy.fft.irfft(product.sum(axis=0) if together else product) * self._prior, axis=-1)
         return np.asarray(((best + self._bins // 2) % self._bins - self._bins // 2) * self._bin_s)
 
     def fill(self, channel: Array, noise_var: float) -> Filled:
