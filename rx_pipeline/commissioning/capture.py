@@ -58,7 +58,7 @@ def capture_file(
     # At random, since every so many rows might all be one user's.
     most = min(MOST_FRAMES * len(scenario.users), max(MOST_VALUES // recording.h[0].size, 8), len(recording.rows))
     rows = recording.rows[np.sort(np.random.default_rng(0).choice(len(recording.rows), most, replace=False))]
-    if not len(rows := rows[[_is_usable(np.where(np.isnan(h), 0, h)) for h in recording.h[rows]]]):
+    if not len(rows := rows[[_is_usable(h[~np.isnan(h)]) for h in recording.h[rows]]]):
         raise BadInput(f"{recording.paths[0]}: its responses are all NaN, zero or infinite")
     h = recording.h[rows]
     try:
@@ -75,7 +75,7 @@ def _anything(scenario: Scenario) -> Scenario:
 
 
 def _is_usable(values: Array) -> bool:
-    return bool(np.isfinite(values).all() and 0 < np.abs(values).max() < 1e30)
+    return bool(1e-30 < np.abs(values).max(initial=0) < 1e30)
 
 
 def capture(blocks: Blocks, scenario: Scenario, origin: str, most_size: float = math.inf) -> Capture:

@@ -101,7 +101,7 @@ def draw_profiles(path: Path, scenario: Scenario, capture: Capture) -> None:
             if np.isfinite(estimate.position_m[user]).all():
                 own, fitted = probe.geometry.antennas_by_guide()[guide], estimate.field("channel")[user, guide]
                 path_delays = estimate.delay_s[user, own] * band.width_hz - shift
-                scale = np.linalg.norm(channels[guide]) / (np.linalg.norm(fitted[band.occupied]) + 1e-300)
+                scale = np.linalg.norm(channels[guide]) / (np.linalg.norm(fitted[band.occupied]) or 1)
                 expected = scale * estimate.field("gain")[user, own] @ band.steering(path_delays)
                 draw(axes, expected, "--", COLOURS[1], "expected direct paths")
                 axes.vlines(path_delays * sample_ns, 0, 1, COLOURS[1], ":", transform=axes.get_xaxis_transform())
