@@ -3,8 +3,7 @@
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,9 @@ import numpy as np
 
 from rx_pipeline.errors import BadInput
 from rx_pipeline.model.scenario import MOST_WAVEGUIDES
-from rx_pipeline.recordings.dataset import Dataset
+from rx_pipeline.recordings.dataset import Dataset, reading
 from rx_pipeline.recordings.datatypes import as_complex, real_valued
+from rx_pipeline.recordings.matlab import load_mat, mat_shapes
 from rx_pipeline.recordings.sigmf_meta import Segment
 from rx_pipeline.wire.messages import Array
 
@@ -28,25 +28,12 @@ def from_npy(path: Path) -> Dataset:
     return _from_complex(path, _mapping(array))
 
 
-def mat_shapes(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
-    """Each variable's name, shape and kind."""
-    from scipy import io
-
-    with reading(path, "a MATLAB file"):
-        if io.matlab.matfile_version(str(path))[0] == 2:
-            raise BadInput(f"{path}: MATLAB's version 7.3 is not read; save it with -v7")
-        return list(io.whosmat(str(path)))
-
-
 def from_mat(path: Path) -> Dataset:
     """The one complex matrix or vector in the file. It is loaded whole."""
-    from scipy import io
-
     shapes = {name: shape for name, shape, kind in mat_shapes(path) if kind not in ("cell", "struct")}
     if sum(map(math.prod, shapes.values())) > MOST_MAT_SAMPLES:
         raise BadInput(f"{path}: too large to load whole; write the samples to a headerless file")
-    with reading(path, "a MATLAB file"):
-        loaded = io.loadmat(str(path), variable_names=list(shapes))
+    loaded = load_mat(path, shapes)
     found = [name for name in shapes if isinstance(array := loaded[name], np.ndarray) and array.dtype.kind == "c"]
     found = [name for name in found if loaded[name].size > MOST_WAVEGUIDES]  # not a gain for each, say
     if len(found) != 1:
@@ -109,13 +96,3 @@ def _mapping(array: Array) -> Callable[[], Array]:
 
 def _whole(samples: int) -> list[Segment]:
     return [Segment(first_byte=0, position=0, samples=samples)] if samples else []
-
-
-@contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except BadInput:
-        raise
-    except Exception as error:  # on a damaged file, these libraries raise nearly anything
-        raise BadInput(f"{path}: not readable as {kind} ({error})") from None

@@ -6,9 +6,9 @@ import lzma
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -54,6 +54,16 @@ class Stored(NamedTuple):
         if len(data) < size:
             raise BadInput(f"{self.origin}: the file ends sooner than it did when it was opened")
         return data
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except BadInput:
+        raise
+    except Exception as error:  # on a damaged file, these libraries raise nearly anything
+        raise BadInput(f"{path}: not readable as {kind} ({error})") from None
 
 
 def open_stored(path: Path, files: ExitStack) -> Stored:

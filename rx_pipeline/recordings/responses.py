@@ -8,15 +8,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from rx_pipeline.errors import BadInput
 from rx_pipeline.front.responses.sweep import as_frequencies, as_numbers
 from rx_pipeline.model.band import Array
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.recordings.arrays import mat_shapes, reading
+from rx_pipeline.recordings.dataset import reading
+from rx_pipeline.recordings.matlab import load_mat, mat_shapes
 
 log = logging.getLogger(__name__)
-NEEDED, OPTIONAL = ("h", "frequency_hz", "time_s"), ("user", "noise_var")
+NEEDED = "h", "frequency_hz", "time_s"
+WANTED = *NEEDED, "user", "noise_var"
 
 
 class Responses(NamedTuple):
@@ -69,22 +72,13 @@ def read_responses(paths: Sequence[Path], scenario: Scenario) -> Responses:
 
 def _load(path: Path) -> tuple[list[str], dict[str, Array]]:
     """All names in the file, and the arrays that are wanted."""
-    if path.suffix.lower() == ".npz":
-        with (
-            reading(path, "NumPy arrays of numbers and text"),
-            path.open("rb") as file,
-            np.lib.npyio.NpzFile(file) as held,
-        ):
-            return held.files, {
-                name.lower(): np.asarray(held[name]) for name in held.files if name.lower() in NEEDED + OPTIONAL
-            }
-    from scipy import io
-
-    names = [name for name, *_ in mat_shapes(path)]
-    wanted = [name for name in names if name.lower() in NEEDED + OPTIONAL]
-    with reading(path, "a MATLAB file"):
-        loaded = io.loadmat(str(path), variable_names=wanted)
-        return names, {name.lower(): np.asarray(loaded[name]) for name in wanted if name in loaded}
+    if path.suffix.lower() == ".mat":
+        names = [name for name, *_ in mat_shapes(path)]
+        arrays = load_mat(path, [name for name in names if name.lower() in WANTED])
+    else:
+        with reading(path, "NumPy arrays of numbers and text"), path.open("rb") as file, NpzFile(file) as held:
+            names, arrays = held.files, {name: held[name] for name in held.files if name.lower() in WANTED}
+    return names, {name.lower(): np.asarray(array) for name, array in arrays.items()}
 
 
 def _oriented(h: Array, shape: tuple[int, int, int]) -> Array:

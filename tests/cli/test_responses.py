@@ -138,8 +138,8 @@ def test_a_file_that_is_cut_off_is_refused(tmp_path, name):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_long_file_needs_no_more_memory_than_its_array(tmp_path, name):
-    h = noise(np.random.default_rng(0), 64, 2, 6000).round().astype("c8").T
-    arrays = {"time_s": np.arange(6000.0), "h": h.swapaxes(0, 2), "frequency_hz": HZ, "user": "a"}
+    h = noise(np.random.default_rng(0), 4000, 2, 64).astype("c8")
+    arrays = {"time_s": np.arange(4000.0), "h": h.swapaxes(0, 2), "frequency_hz": HZ, "user": "a"}
     path, *_ = saved(tmp_path, arrays, name)
     tracemalloc.start()
     found, (_, peak_bytes) = read_responses([path], SCENARIO), tracemalloc.get_traced_memory()
@@ -155,7 +155,8 @@ def walk(folder, *changes, jitter_s=0.0, change=lambda h: h):
 
 def findings(run, *words):
     status, output = run("check", *words, "--json")
-    assert status == bool(found := json.loads(output)["findings"])
+    found = json.loads(output)["findings"]
+    assert status == bool(found)
     return [(finding["kind"], finding["waveguides"]) for finding in found]
 
 

@@ -107,7 +107,7 @@ def test_the_tail_decays_at_the_stated_rate(decay_s):
 def test_the_tail_fades_as_a_diffuse_field_does():
     """Its correlation is near one over a small step, and gone after half a wavelength."""
     places_m = np.random.default_rng(0).uniform([2, 2], [9, 6], (400, 2))
-    here, near, far = (tail(places_m + [step_m, 0])[1].sum(axis=1) for step_m in (0, 0.003, 0.5))
+    here, near, far = (tail(np.add(places_m, [step_m, 0]))[1].sum(axis=1) for step_m in (0, 0.003, 0.5))
     power = np.vdot(here, here).real
     assert abs(np.vdot(here, near)) / power > 0.98
     assert abs(np.vdot(here, far)) / power < 0.25
