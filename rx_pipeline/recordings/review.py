@@ -3,6 +3,7 @@
 import csv
 import io
 import logging
+import math
 from array import array
 from pathlib import Path
 from typing import NamedTuple
@@ -60,17 +61,21 @@ def _parse_truth(text: str, scenario: Scenario) -> Truth:
     (when, user, x, y), table = map(heading.index, columns), array("d")
     for row in rows:
         if len(row) > max(x, y) and row[x].strip() and (name := row[user]) in numbers:
-            if not (by_time or _number(row[when]).is_integer()):
-                raise ValueError(f"line {rows.line_num} has a seq that is no whole number")
-            table.fromlist([_number(row[when]), numbers[name], _number(row[x]), _number(row[y])])
+            moment, x_m, y_m = (_number(row[column], rows.line_num) for column in (when, x, y))
+            if not (math.isfinite(moment) if by_time else moment.is_integer()):
+                raise ValueError(f"line {rows.line_num} has {moment} for its {columns[0]}")
+            table.fromlist([moment, numbers[name], x_m, y_m])
     if not table:
         raise ValueError("it places none of the scenario's users")
     values = np.array(table).reshape(-1, 4)
     return Truth(by_time, values[:, 0], values[:, 1], values[:, 2:])
 
 
-def _number(cell: str) -> float:
-    return float(cell.replace(",", "."))
+def _number(cell: str, line: int) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        raise ValueError(f"line {line} has {cell!r:.40} for a number") from None
 
 
 class Review:

@@ -70,7 +70,13 @@ def test_truth_from_a_spreadsheet_is_read(tmp_path, text, expected_m):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("seq,x_m,y_m\n1,2,3\n", "lacks user"), ("", "lacks seq"), ("seq,user,x_m,y_m\n0.5,u1,1,1\n", "line 2")],
+    [
+        ("seq,x_m,y_m\n1,2,3\n", "lacks user"),
+        ("", "lacks seq"),
+        ("seq,user,x_m,y_m\n0.5,u1,1,1\n", "line 2"),
+        ("time_s,user,x_m,y_m\n0.5,u1,1,1\nNaN,u1,1,1\n", "line 3 has nan for its time_s"),
+        ("time_s,user,x_m,y_m\n0.5,u1,1 m,1\n", "line 2 has '1 m'"),
+    ],
 )
 def test_another_table_is_left_out_with_its_cause(tmp_path, caplog, text, cause):
     (tmp_path / "truth.csv").write_text(text)

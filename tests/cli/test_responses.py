@@ -144,7 +144,7 @@ def test_a_long_file_needs_no_more_memory_than_its_array(tmp_path, name):
     tracemalloc.start()
     found, (_, peak_bytes) = read_responses([path], SCENARIO), tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak_bytes < 1.25 * h.nbytes
+    assert peak_bytes < h.nbytes + 1.5e6
     np.testing.assert_array_equal(found.h, h)
 
 
