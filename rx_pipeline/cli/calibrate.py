@@ -1,13 +1,12 @@
 """`rx-pipeline calibrate`."""
 
 import logging
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rx_pipeline.cli.common import DatatypeOption, RecordingArgument, ScenarioOption, progress
+from rx_pipeline.cli.common import DatatypeOption, RecordingArgument, ScenarioOption, progress, read_capture
 from rx_pipeline.errors import BadInput
 
 log = logging.getLogger(__name__)
@@ -38,24 +37,17 @@ def calibrate(
 
 def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: Path) -> None:
     from rx_pipeline.commissioning import diagnosis
-    from rx_pipeline.commissioning.capture import capture_file
     from rx_pipeline.commissioning.report import describe
     from rx_pipeline.commissioning.unknowns import Unknowns
     from rx_pipeline.model.editing import edited
     from rx_pipeline.model.loading import MOST_BYTES, parse_scenario, scenario_path
     from rx_pipeline.model.text import read_text
     from rx_pipeline.output.files import replacing
-    from rx_pipeline.recordings.reader import open_recording
 
     text = read_text(path := scenario_path(file_or_name), MOST_BYTES)
     unknowns = Unknowns(scenario := parse_scenario(text, path))
-    with ExitStack() as files:
-        recording = open_recording(paths, scenario, files, datatype)
-        if out.resolve() in [each.resolve() for each in recording.paths]:
-            raise BadInput(f"{out} is the recording; choose another name")
-        file = files.enter_context(replacing(out, "w"))
-        with progress("read", recording.samples) as advance:
-            captured = capture_file(recording, scenario, advance)
+    with replacing(out, "w") as file:
+        captured = read_capture(paths, scenario, datatype, out)
         with progress("calibrate", diagnosis.STEPS) as advance:
             findings, calibration = diagnosis.find_faults(unknowns, captured, advance)
         if calibration is None:
@@ -78,28 +70,20 @@ def _from_spot(
 ) -> None:
     import numpy as np
 
-    from rx_pipeline.commissioning.capture import capture_file
     from rx_pipeline.commissioning.probe import Probe
-    from rx_pipeline.commissioning.spot import Calibrator
+    from rx_pipeline.commissioning.spot import offsets_at
     from rx_pipeline.model.geometry import Geometry
     from rx_pipeline.model.loading import load_scenario, unchecked
-    from rx_pipeline.recordings.reader import open_recording
 
     scenario = load_scenario(file_or_name, {"receiver.echoes": False})  # only the raw channels are needed
     index = scenario.user_number(name := user or scenario.users[0].id)
     if not np.all(np.abs(position) < 1e7):
         raise BadInput(f"--position {position[0]} {position[1]} is no place")
-    with ExitStack() as files:
-        recording = open_recording(paths, scenario, files, datatype)
-        with progress("read", recording.samples) as advance:  # ungrouped, since the offsets may be of any size
-            captured = capture_file(recording, scenario, advance, most_size=1)
+    captured = read_capture(paths, scenario, datatype, None, most_size=1)  # the offsets may be of any size
     # A response's noise is measured beside its paths, wherever a free clock finds those.
     probe = Probe(unchecked(scenario, {"receiver.clock": "free"}) if captured.sweep else scenario, captured)
-    calibrator = Calibrator(Geometry(scenario, probe.geometry.band), np.array(position))
-    for _ in probe.run():
-        if index in probe.fresh:
-            calibrator.add(probe.channels(index))
-    if not (offsets := calibrator.result()):
+    channels = (probe.channels(index) for _ in probe.run() if index in probe.fresh)
+    if not (offsets := offsets_at(Geometry(scenario, probe.geometry.band), np.array(position), channels)):
         raise BadInput(f"{paths[0]}: user {name} is not heard on every waveguide in any frame")
     if offsets.explained < WELL_EXPLAINED:
         log.warning(

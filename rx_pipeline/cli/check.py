@@ -2,7 +2,6 @@
 
 import json
 import textwrap
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,6 +16,7 @@ from rx_pipeline.cli.common import (
     check_plot,
     open_source,
     progress,
+    read_capture,
 )
 from rx_pipeline.errors import BadInput, printable
 
@@ -43,21 +43,18 @@ def check(
 ) -> None:
     """Say what is wrong with a site or its radio, and what to do. The exit status is 1 if anything is."""
     from rx_pipeline.commissioning import diagnosis
-    from rx_pipeline.commissioning.capture import capture, capture_file, live_blocks
+    from rx_pipeline.commissioning.capture import capture, live_blocks
     from rx_pipeline.commissioning.measurements import draw_profiles
     from rx_pipeline.model.loading import load_scenario
-    from rx_pipeline.recordings.reader import open_recording
 
     if bool(paths) == bool(source):
         raise BadInput("give either a recording or --source")
     scenario = load_scenario(file_or_name)
     check_plot(plot)
-    with ExitStack() as stack:
-        if paths:
-            recording = open_recording(paths, scenario, stack, datatype)
-            captured = capture_file(recording, scenario, stack.enter_context(progress("read", recording.samples)))
-        else:
-            inlet = stack.enter_context(open_source(str(source), scenario, wire_format, socket, keys))
+    if paths:
+        captured = read_capture(paths, scenario, datatype, plot)
+    else:
+        with open_source(str(source), scenario, wire_format, socket, keys) as inlet:
             captured = capture(live_blocks(inlet, scenario, wire_format, seconds), scenario, str(source))
     with progress("check", diagnosis.STEPS) as advance:
         findings, measurements = diagnosis.diagnose(scenario, captured, advance)
@@ -91,11 +88,8 @@ def _print_report(findings: "list[Finding]", measurements: "Measurements | None"
         words = [f"heard in {user.heard_share:.0%} of them"]
         words += [f"SNR {user.snr_db:.1f} dB"] if user.snr_db is not None else []
         words += [f"time offset {1e9 * user.time_offset_s:+.1f} ns"] if user.time_offset_s is not None else []
-        words += (
-            [f"frequency offset {user.frequency_offset_hz / 1e3:+.1f} kHz"]
-            if user.frequency_offset_hz is not None
-            else []
-        )
+        if user.frequency_offset_hz is not None:
+            words.append(f"frequency offset {user.frequency_offset_hz / 1e3:+.1f} kHz")
         print(f"  user {printable(user.id)}: {', '.join(words)}")
     for number, guide in enumerate(measurements.waveguides, 1):
         antennas = ", ".join(f"{level_db:z.1f}" for level_db in guide.antennas_db)

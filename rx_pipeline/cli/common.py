@@ -3,12 +3,13 @@
 import errno
 import gc
 import logging
+import math
 import os
 import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from threading import Event, Lock, Thread
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn
@@ -19,6 +20,7 @@ from rx_pipeline.errors import BadInput, Failure, printable
 from rx_pipeline.wire.addresses import RESULTS
 
 if TYPE_CHECKING:
+    from rx_pipeline.commissioning.capture import Capture
     from rx_pipeline.model.scenario import Scenario
     from rx_pipeline.receiver import Receiver
     from rx_pipeline.wire.sockets import Inlet, Outlet
@@ -179,6 +181,21 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
                 log.info("%s: %d %%", label, 100 * done // total)
 
         yield advance
+
+
+def read_capture(
+    paths: list[Path], scenario: "Scenario", datatype: str | None, output: Path | None, most_size: float = math.inf
+) -> "Capture":
+    """Refuses a recording that the command's `output` would overwrite."""
+    from rx_pipeline.commissioning.capture import capture_file
+    from rx_pipeline.output.files import check_distinct
+    from rx_pipeline.recordings.reader import open_recording
+
+    with ExitStack() as files:
+        recording = open_recording(paths, scenario, files, datatype)
+        check_distinct(recording.paths, [output])
+        with progress("read", recording.samples) as advance:
+            return capture_file(recording, scenario, advance, most_size)
 
 
 def open_source(

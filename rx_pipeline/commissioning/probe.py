@@ -94,13 +94,10 @@ class Probe:
         latest, setup = self._latest, self._latest.setup
         white = latest.power / latest.message_var * setup.guides * setup.used
         fitted = self._back.hypotheses.cost[:, BEST] if self._has_room else latest.fixes.misfit
-        values = self._capture.grouping.fine.occupied.sum() * (
-            1 if self._capture.sweep else self.scenario.pilots.symbols
-        )
-        noise = values * np.log(latest.noise_var * latest.noise_level).sum()
-        return float(
-            (np.where(latest.fixes.status == ABSENT, white, fitted)[self.fresh].sum() + noise) / len(self.fresh)
-        )
+        symbols = 1 if self._capture.sweep else self.scenario.pilots.symbols
+        noise = symbols * self._capture.grouping.fine.occupied.sum() * np.log(latest.noise_var * latest.noise_level)
+        misfit = np.where(latest.fixes.status == ABSENT, white, fitted)[self.fresh]
+        return float((misfit.sum() + noise.sum()) / len(self.fresh))
 
     def note_images(self) -> None:
         if isinstance(self.solver, FrameSolver):

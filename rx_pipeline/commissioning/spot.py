@@ -1,5 +1,6 @@
 """Each waveguide's delay offset, from the channel of a user at a known spot."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,56 +20,40 @@ class Offsets(NamedTuple):
     explained: float  # the least share of a waveguide's signal that the spot's direct paths account for
 
 
-class Calibrator:
-    """Slides each waveguide's predicted paths along the delay axis, to where they capture the most."""
+def offsets_at(geometry: Geometry, position_m: Array, channels: Iterable[Array]) -> Offsets | None:
+    """Slides each waveguide's predicted paths along the delay axis, to where they capture the most.
 
-    def __init__(self, geometry: Geometry, position_m: Array) -> None:
-        self._scenario, self._occupied, self._sample_s = (
-            geometry.scenario,
-            geometry.band.occupied,
-            1 / geometry.band.width_hz,
-        )
-        atoms = geometry.band.steering(geometry.delay_samples(position_m)) * self._occupied
-        self._bases = [np.linalg.qr(atoms[antennas].T).Q.T.conj() for antennas in geometry.antennas_by_guide()]
-        self._frames: list[Array] = []
+    Each channel is (waveguides, subcarriers) in units of the noise's deviation. None if the user is heard in none.
+    Without a time origin, the first waveguide keeps its offset.
+    """
+    scenario, band = geometry.scenario, geometry.band
+    atoms = band.steering(geometry.delay_samples(position_m)) * band.occupied
+    bases = [np.linalg.qr(atoms[antennas].T).Q.T.conj() for antennas in geometry.antennas_by_guide()]
+    slides = ([_slide(*guide, band.occupied.sum()) for guide in zip(bases, each, strict=True)] for each in channels)
+    if not (heard := list(filter(all, slides))):
+        return None
+    shift, variance, explained = np.moveaxis(np.array(heard), -1, 0)
+    if scenario.fits_time_offset:
+        half = len(band.occupied) / 2
+        shift, variance = (shift - shift[:, :1] + half) % (2 * half) - half, variance + variance[:, :1]
+        variance[:, 0] = 0
+    kept = (np.abs(shift - np.quantile(shift, 0.5, axis=0, method="lower")) < STRAY).all(axis=1)
+    if not (frames := int(kept.sum())):
+        return None
+    error = np.sqrt(np.maximum(shift[kept].var(axis=0), variance[kept].mean(axis=0)) / frames)
+    offset_s = [guide.delay_offset_s for guide in scenario.waveguides] + shift[kept].mean(axis=0) / band.width_hz
+    return Offsets(offset_s, error / band.width_hz, frames, explained[kept].mean(axis=0).min())
 
-    def add(self, channel: Array) -> None:
-        """Takes (waveguides, subcarriers) in units of the noise's deviation. A frame without the user is left out."""
-        rows = [self._measure(basis, guide) for basis, guide in zip(self._bases, channel, strict=True)]
-        if all(rows):
-            self._frames.append(np.array(rows))
 
-    def _measure(self, basis: Array, channel: Array) -> tuple[float, float, float] | None:
-        """The shift in samples, its variance, and the share of the signal that the paths explain."""
-        length = len(channel)
-        count = length * TRIALS_PER_SAMPLE
-        captured = (np.abs(np.fft.ifft(basis * channel, count, norm="forward")) ** 2).sum(axis=0)
-        peak = int(captured.argmax())
-        before, top, after = captured.take([peak - 1, peak, peak + 1], mode="wrap")
-        if top < LEAST_CAPTURED + len(basis):
-            return None
-        bend = 2 * top - before - after
-        shift = (peak + (after - before) / (2 * bend)) / TRIALS_PER_SAMPLE
-        signal = np.sum(np.abs(channel) ** 2) - self._occupied.sum() + len(basis)
-        return (
-            (shift + length / 2) % length - length / 2,
-            1 / (bend * TRIALS_PER_SAMPLE**2),
-            top / max(signal, top),
-        )
-
-    def result(self) -> Offsets | None:
-        """None if the user was never heard. Without a time origin, the first waveguide keeps its offset."""
-        if not self._frames:
-            return None
-        scenario = self._scenario
-        shift, variance, explained = np.moveaxis(np.array(self._frames), -1, 0)
-        if scenario.fits_time_offset:
-            half = len(self._occupied) / 2
-            shift, variance = (shift - shift[:, :1] + half) % (2 * half) - half, variance + variance[:, :1]
-            variance[:, 0] = 0
-        kept = (np.abs(shift - np.quantile(shift, 0.5, axis=0, method="lower")) < STRAY).all(axis=1)
-        if not (frames := int(kept.sum())):
-            return None
-        error = np.sqrt(np.maximum(shift[kept].var(axis=0), variance[kept].mean(axis=0)) / frames)
-        offset_s = [guide.delay_offset_s for guide in scenario.waveguides] + shift[kept].mean(axis=0) * self._sample_s
-        return Offsets(offset_s, error * self._sample_s, frames, explained[kept].mean(axis=0).min())
+def _slide(basis: Array, channel: Array, used: int) -> tuple[float, float, float] | None:
+    """The shift in samples, its variance, and the share of the signal that the paths explain."""
+    length = len(channel)
+    captured = (np.abs(np.fft.ifft(basis * channel, length * TRIALS_PER_SAMPLE, norm="forward")) ** 2).sum(axis=0)
+    peak = int(captured.argmax())
+    before, top, after = captured.take([peak - 1, peak, peak + 1], mode="wrap")
+    if top < LEAST_CAPTURED + len(basis):
+        return None
+    bend = 2 * top - before - after
+    shift = (peak + (after - before) / (2 * bend)) / TRIALS_PER_SAMPLE
+    signal = np.sum(np.abs(channel) ** 2) - used + len(basis)
+    return (shift + length / 2) % length - length / 2, 1 / (bend * TRIALS_PER_SAMPLE**2), top / max(signal, top)

@@ -61,12 +61,8 @@ def read_responses(paths: Sequence[Path], scenario: Scenario) -> Responses:
         user, noise_var = _users(arrays.get("user"), scenario, len(h)), _noise(arrays.get("noise_var"), *h.shape[:2])
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
-    if np.any(np.diff(time_s) < 0):
-        log.warning(
-            "%s: time_s goes back at row %d; the rows are solved in order of time",
-            path,
-            np.argmax(np.diff(time_s) < 0) + 1,
-        )
+    if len(back := np.flatnonzero(np.diff(time_s) < 0)):
+        log.warning("%s: time_s goes back at row %d; the rows are solved in order of time", path, back[0] + 1)
     return Responses([path], h, frequency_hz, time_s, user, noise_var, np.argsort(time_s, kind="stable"))
 
 
@@ -108,9 +104,8 @@ def _users(ids: Array | None, scenario: Scenario, count: int) -> Array:
     if ids.size not in (1, count) or ids.dtype.kind not in "USiuf":
         raise BadInput(f"user must hold an id for each of the {count} soundings, as text or as numbers")
     names, index = np.unique(ids.ravel(), return_inverse=True)
-    return np.broadcast_to(
-        np.array([scenario.user_number(_id(name, scenario)) for name in names.tolist()])[index], count
-    )
+    numbers = np.array([scenario.user_number(_id(name, scenario)) for name in names.tolist()])
+    return np.broadcast_to(numbers[index], count)
 
 
 def _id(name: str | bytes | float, scenario: Scenario) -> str:

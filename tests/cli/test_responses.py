@@ -187,6 +187,13 @@ def test_check_names_and_draws_a_gross_fault(tmp_path, run, options, expected):
     assert findings(run, *walk(tmp_path, **options), "--plot", tmp_path / "profiles.svg") == [expected]
 
 
+def test_calibrate_does_not_overwrite_its_recording(tmp_path, run):
+    files = saved(tmp_path, ARRAYS)
+    with pytest.raises(BadInput, match="choose another name"):
+        run("calibrate", *files, "--out", files[0])
+    assert len(read_responses(files[:1], SCENARIO).h) == 12
+
+
 def test_calibrate_from_a_known_spot(tmp_path, run):
     scenario = bench({"user": [{"id": "a", "position_m": [4, 3]}], "waveguide.1.fault.delay_s": 3e-7})
     files = saved(tmp_path, sound(scenario, HZ, 20).arrays(scenario) | {"user": None}, scenario=scenario)

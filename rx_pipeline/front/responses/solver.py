@@ -31,9 +31,8 @@ class ResponseSolver:
         turns = self._offset_hz[sweep.place] / scenario.radio.sample_rate_hz
         self._equaliser = 1 / np.array([waveform.response(turns, guide) for guide in scenario.waveguides])
         self._noise_gain = np.mean(np.abs(self._equaliser) ** 2, axis=1)
-        self._settle_levels, self._learn_levels = (
-            bind(each, self._levels, back.latest) for each in (settle_levels, learn_levels)
-        )
+        self._settle_levels = bind(settle_levels, self._levels, back.latest)
+        self._learn_levels = bind(learn_levels, self._levels, back.latest)
         self._take_as_measured = bind(take_as_measured, back.latest)
         if scenario.fits_time_offset:
             self._find_jump = bind(find_jump, Timing(back.setup), back.latest, then=(0,))
@@ -52,9 +51,8 @@ class ResponseSolver:
         if self.scenario.fits_time_offset:
             latest.shift_s[user] = self.window.lateness_s(channel, together=True)
             channel *= np.exp(2j * np.pi * self._offset_hz * latest.shift_s[user])
-        channel, variances, inflation = map(
-            np.array, zip(*map(self.window.fill, channel, noise_var * self._noise_gain), strict=True)
-        )
+        filled = map(self.window.fill, channel, noise_var * self._noise_gain)
+        channel, variances, inflation = map(np.array, zip(*filled, strict=True))
         if np.isnan(noise_var).any() or not variances.all():
             self._levels.measured[:] = variances
             self._settle_levels()

@@ -5,7 +5,6 @@ response would have been at a frequency that was not measured.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -17,14 +16,6 @@ from rx_pipeline.model.grouping import Grouping, echo_samples
 
 MOST_SHARE, SKIRT = 0.6, 10  # of all delays that the window may take, less the samples over which its edges fade
 LEAST_EMPTY = 4  # dimensions to measure the noise on
-
-
-class Filled(NamedTuple):
-    """One waveguide's response."""
-
-    channel: Array
-    noise_var: float  # of one measured value; zero if there are too few
-    inflation: float  # of that, for the values that were filled in
 
 
 class Window:
@@ -55,12 +46,15 @@ class Window:
         best = np.argmax(scipy.fft.irfft(product.sum(axis=0) if together else product) * self._prior, axis=-1)
         return np.asarray(((best + self._bins // 2) % self._bins - self._bins // 2) * self._bin_s)
 
-    def fill(self, channel: Array, noise_var: float) -> Filled:
-        """Takes NaN for what was not measured, the noise included."""
+    def fill(self, channel: Array, noise_var: float) -> tuple[Array, float, float]:
+        """Takes one waveguide's response, with NaN for what was not measured, the noise included.
+
+        Returns it whole, one value's noise (zero if too few are there), and how much the filling inflates that.
+        """
         known = np.isfinite(channel)
         values, dimensions = channel[known], self._basis.shape[1]
         if len(values) < dimensions + min(LEAST_EMPTY, self.empty_dimensions) or not values.any():
-            return Filled(np.zeros_like(channel), 0.0, 1.0)
+            return np.zeros_like(channel), 0.0, 1.0
         analysis, strengths, synthesis = self._decompose(known.tobytes())
         inside, power = analysis @ values, np.vdot(values, values).real / len(values)
         if np.isnan(noise_var):
@@ -71,7 +65,7 @@ class Window:
         filled = np.where(known, channel, 0)
         filled[self._wanted & ~known] = synthesis @ (variance * strengths * inside) / noise_var
         doubt = np.sum(np.abs(synthesis) ** 2 @ variance) * self._group_size / (wanted * noise_var)
-        return Filled(filled, noise_var, wanted / len(values) + doubt)
+        return filled, noise_var, wanted / len(values) + doubt
 
     def _decomposition(self, mask: bytes) -> tuple[Array, Array, Array]:
         known = np.frombuffer(mask, bool)
