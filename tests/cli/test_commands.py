@@ -15,7 +15,7 @@ from rx_pipeline import load_scenario
 from rx_pipeline.bench.esprit import esprit_delays, least_squares_channels
 from rx_pipeline.bench.measure import frame_times_us
 from rx_pipeline.bench.rig import free_endpoint, write_scenario
-from tests.helpers import SEARCH, scenario_with, simulate
+from tests.helpers import SEARCH, honesty, scenario_with, simulate
 from tests.running import command, finish
 
 
@@ -42,6 +42,9 @@ def test_record_then_replay(tmp_path, base):
         if row["x_m"]:
             allowed_m = 5 * np.sqrt(fix["cov_m2"][0] + fix["cov_m2"][2])
             assert np.hypot(fix["x_m"] - float(row["x_m"]), fix["y_m"] - float(row["y_m"])) < allowed_m
+    found = [(fix, row) for (_, fix), row in zip(fixes, table(tmp_path / "truth.csv"), strict=True) if row["x_m"]]
+    error_m = np.array([[fix[axis] - float(row[axis]) for axis in ("x_m", "y_m")] for fix, row in found])
+    assert 0.7 < honesty(error_m, np.array([fix["cov_m2"] for fix, _ in found]))[1] < 2.5
     present = np.load(tmp_path / "h.npy").any(axis=(2, 3))
     assert present.ravel().tolist() == [fix["status"] != "absent" for _, fix in fixes]
 
