@@ -59,12 +59,8 @@ class ResponseSolver:
             self._learn_levels()
         else:
             latest.noise_var, latest.noise_level[:] = variances.mean(), variances / variances.mean()
-        if inflation.max() > NOTABLE_INFLATION:
-            self._throttle.warn(
-                "holes",
-                f"a response of user {self.scenario.users[user].id} lacks a stretch of the band that others have, "
-                f"which costs it {10 * np.log10(inflation.max()):.0f} dB; solve each band's responses on their own",
-            )
+        if inflation.max() > NOTABLE_INFLATION or not channel.any():
+            self._warn("lacks a stretch of the band that others have, which spoils its fix; solve each band on its own")
         latest.noise_level[:] *= inflation
         latest.measured[user] = to_rows(grouping.shrink(channel) / np.sqrt(latest.noise_level)[:, None])
         latest.measured_var[user] = latest.noise_var / grouping.size
@@ -75,8 +71,14 @@ class ResponseSolver:
         self.back.locate()
 
     def conclude(self, time_s: float) -> Estimate:
+        if time_s < self.back.latest.time_s[self.back.latest.first_user]:
+            self._warn("has an earlier time_s than the one before it, so its track starts anew; sort them by time")
         return self.back.conclude(time_s)
 
     def forget_conditions(self) -> None:
         self.back.forget_conditions()
         self._levels.take_over(Levels(len(self.scenario.waveguides), self.window.empty_dimensions))
+
+    def _warn(self, trouble: str) -> None:
+        user = self.scenario.users[self.back.latest.first_user]
+        self._throttle.warn(trouble, f"a response of user {user.id} {trouble}")

@@ -81,13 +81,24 @@ def test_what_was_not_measured_is_done_without(change, settings):
     assert np.linalg.norm(own_channels(sounded, estimates) - sounded.channel) < 0.01 * np.linalg.norm(sounded.channel)
 
 
-def test_a_response_on_half_the_band_is_not_lost_in_silence(caplog):
+@pytest.mark.parametrize("points", [50, 3])
+def test_a_response_on_part_of_the_band_is_not_lost_in_silence(caplog, points):
     receiver = Receiver(SCENARIO)
     receiver.process_channel(H, HZ, "a")
     receiver.process_channel(np.where(np.arange(101) % 10, H, np.nan), HZ, "a")
     assert caplog.text == ""
-    receiver.process_channel(np.where(np.arange(101) < 50, H, np.nan), HZ, "b")
+    receiver.process_channel(np.where(np.arange(101) < points, H, np.nan), HZ, "b")
     assert "user b lacks a stretch of the band" in caplog.text
+
+
+def test_a_time_that_goes_back_is_named_and_still_gives_a_fix(caplog):
+    receiver = Receiver(SCENARIO)
+    for user, time_s in ("a", 2), ("b", 1), ("a", 2):
+        receiver.process_channel(H, HZ, user, time_s)
+    assert caplog.text == ""
+    fix = receiver.process_channel(H, HZ, "a", 1.5).users[0]
+    assert "user a has an earlier time_s" in caplog.text
+    assert [fix.x_m, fix.y_m, fix.time_s] == pytest.approx([*SOUNDED.position_m[0], 1.5], abs=0.05)
 
 
 def test_the_noise_is_measured_unless_it_is_given():
