@@ -79,5 +79,5 @@ def replay(
             channels.finish()
         if plot:
             review.draw(plot)
-        for line in review.errors() if truth else []:
+        for line in review.errors(truth) if truth else []:
             log.info("against truth.csv, %s", line)

@@ -61,12 +61,8 @@ def _selected(messages: Iterator[Body | None], ids: list[str], count: int | None
             kept = [index for index, name in enumerate(known) if name in ids]
             if not kept:
                 if (site := body.get("site")) not in warned:
-                    log.warning(
-                        "%s has no user %s; it has %s",
-                        site or "the source",
-                        " or ".join(ids),
-                        ", ".join(known),
-                    )
+                    wanted = " or ".join(ids)
+                    log.warning("%s has no user %s; it has %s", site or "the source", wanted, ", ".join(known))
                 warned.add(site)
                 continue
             body["users"] = [body["users"][index] for index in kept]

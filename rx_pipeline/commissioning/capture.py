@@ -39,9 +39,6 @@ class Capture(NamedTuple):
     user: Array = np.zeros(0, int)
     noise_var: Array = np.zeros((0, MOST_WAVEGUIDES))
 
-    def reordered(self, order: tuple[int, ...]) -> "Capture":
-        return self._replace(frames=self.frames[:, order], noise_var=self.noise_var[:, order])
-
 
 def capture_file(
     recording: Recording | Responses, scenario: Scenario, advance: Callable[[int], None], most_size: float = math.inf
@@ -100,12 +97,8 @@ def capture(blocks: Blocks, scenario: Scenario, origin: str, most_size: float = 
     if stretch.shape[1] < scenario.pilot_samples:
         raise BadInput(f"{origin}: no whole frame of {scenario.pilot_samples} samples")
     frames = np.array([frame for _, frame in kept], np.complex64).reshape(-1, guides, scenario.pilot_samples)
-    return Capture(
-        frames,
-        np.array([time_s for time_s, _ in kept]),
-        stretch[:, :wanted],
-        frame_grouping(_anything(scenario), most_size),
-    )
+    times_s = np.array([time_s for time_s, _ in kept])
+    return Capture(frames, times_s, stretch[:, :wanted], frame_grouping(_anything(scenario), most_size))
 
 
 class _Framer:

@@ -5,7 +5,6 @@ found after it would be its symptoms.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,29 +28,26 @@ ECHOES_MATTER = 0.01  # of the power
 UNSTEADY = 1.7  # the delays' scatter over what the noise explains
 
 
-class Diagnosis(NamedTuple):
-    findings: list[Finding]
-    calibration: walk.Calibration | None  # unless a gross fault came first
-
-
-def find_faults(unknowns: Unknowns, capture: Capture, advance: Callable[[int], None]) -> Diagnosis:
+def find_faults(
+    unknowns: Unknowns, capture: Capture, advance: Callable[[int], None]
+) -> tuple[list[Finding], walk.Calibration | None]:
     """The gross faults, or else the calibration."""
     scenario = unknowns.scenario
     findings = (
         check_responses(scenario, capture, capture.sweep) if capture.sweep else check_signals(scenario, capture.stretch)
     )
     if any(finding.kind != "dead-waveguide" for finding in findings):
-        return Diagnosis(findings, None)
+        return findings, None
     if len(capture.frames) == 0:
         text = "The pilots are there, but no frame can be solved: check frame_gap, and the waveguides' places."
-        return Diagnosis([*findings, Finding("frame-timing", text, [])], None)
+        return [*findings, Finding("frame-timing", text, [])], None
     advance(1)
     explanation = explain(unknowns, capture)
     if gross := check_order(explanation):
-        return Diagnosis(findings + gross, None)
+        return findings + gross, None
     calibration = walk.calibrate(unknowns, capture, explanation.corrections, advance)
     gross = check_clocks(scenario, unknowns.corrected(calibration.corrections, calibration.images), capture)
-    return Diagnosis(findings + gross, None if gross else calibration)
+    return findings + gross, None if gross else calibration
 
 
 def diagnose(
@@ -139,6 +135,5 @@ def _misfit(probe: Probe) -> Finding:
     antenna = int(np.abs(errors_m).argmax())
     guide = int(geometry.guide_of[antenna])
     worst = f"antenna {antenna - geometry.first_antenna[guide] + 1} of waveguide {guide + 1}"
-    return Finding(
-        "site-mismatch", f"{text} The path through {worst} is furthest off, by {errors_m[antenna]:+.2f} m.", [guide + 1]
-    )
+    text += f" The path through {worst} is furthest off, by {errors_m[antenna]:+.2f} m."
+    return Finding("site-mismatch", text, [guide + 1])

@@ -33,9 +33,14 @@ class Explanation(NamedTuple):
 
 def explain(unknowns: Unknowns, capture: Capture) -> Explanation:
     """The best one. It may be the scenario as it stands."""
+
+    def costs_with(rival: Explanation) -> Array:
+        reordered = capture._replace(frames=capture.frames[:, rival.order], noise_var=capture.noise_var[:, rival.order])
+        return _costs(unknowns.corrected(rival.corrections, np.zeros(guides)), reordered)
+
     scenario, guides = unknowns.scenario, unknowns.guides
     best = Explanation(tuple(range(guides)), np.zeros(guides * unknowns.each))
-    costs = _costs(unknowns, capture, best)
+    costs = costs_with(best)
     probe = probe_any_room(scenario, capture)
     for _ in probe.run():
         pass
@@ -43,7 +48,7 @@ def explain(unknowns: Unknowns, capture: Capture) -> Explanation:
     rivals = [best._replace(order=order) for order in _orders(guides)]
     for _ in range(guides):
         rivals += _shifted(unknowns, best) if misfits else []
-        tried = [(rival, _costs(unknowns, capture, rival)) for rival in rivals]
+        tried = [(rival, costs_with(rival)) for rival in rivals]
         gains = [_sure_gain(costs - theirs) for _, theirs in tried]
         if max(gains, default=0) < LEAST_GAIN:
             break
@@ -72,12 +77,7 @@ def _shifted(unknowns: Unknowns, base: Explanation) -> list[Explanation]:
     return [base._replace(corrections=base.corrections + step) for step in steps]
 
 
-def _costs(unknowns: Unknowns, capture: Capture, explanation: Explanation) -> Array:
-    scenario = unknowns.corrected(explanation.corrections, np.zeros(unknowns.guides))
-    return _costs_of(scenario, capture.reordered(explanation.order))
-
-
-def _costs_of(scenario: Scenario, capture: Capture) -> Array:
+def _costs(scenario: Scenario, capture: Capture) -> Array:
     probe = probe_any_room(scenario, capture)
     return np.array([probe.cost() for _ in probe.run(TRIED_FRAMES)])
 
@@ -87,7 +87,7 @@ def check_clocks(scenario: Scenario, calibrated: Scenario, capture: Capture) -> 
     if scenario.receiver.clock == "free" or not (capture.sweep or scenario.pilots.symbols > len(scenario.users)):
         return []
     free = unchecked(scenario, {"receiver.clock": "free"})
-    if _sure_gain(_costs_of(calibrated, capture) - _costs_of(free, capture)) < LEAST_GAIN:
+    if _sure_gain(_costs(calibrated, capture) - _costs(free, capture)) < LEAST_GAIN:
         return []
     if not capture.sweep:
         users = measure(free, capture).users
@@ -121,9 +121,7 @@ def check_responses(scenario: Scenario, capture: Capture, sweep: Sweep) -> list[
     probe = probe_any_room(unchecked(scenario, {"receiver.clock": "free"}), capture)
     if not (findings or any(set(estimate.status) != {"absent"} for estimate in list(probe.run(4 * TRIED_FRAMES)))):
         return [Finding("no-signal", "The responses hold nothing but noise at the site's delays.", [])]
-    return findings or [
-        finding for finding in current_findings(probe.solver.back.watcher) if finding.kind == "dead-waveguide"
-    ]
+    return findings or [each for each in current_findings(probe.solver.back.watcher) if each.kind == "dead-waveguide"]
 
 
 def _ok_share(scenario: Scenario, capture: Capture) -> float:

@@ -23,34 +23,19 @@ def describe(unknowns: Unknowns, calibration: Calibration) -> list[str]:
         level_db = DB_PER_NEPER * np.sqrt(np.mean(deviation[response] ** 2 @ unknowns.log_response.real[:, used] ** 2))
         span_db = np.ptp(waveform.curve(scenario, guide.response_db)[used])
         image, image_deviation = complex(*guide.iq_image), calibration.image_deviation[number]
-        rows = {
-            "delay_offset_s": (
-                f"{guide.delay_offset_s:.4g} ± {deviation[offset] / scenario.radio.sample_rate_hz:.1g}",
-                made[offset] != 0,
-                known[offset],
-            ),
-            "refractive_index": (
-                f"{guide.refractive_index:.5f} ± {deviation[index]:.1g}",
-                made[index] != 0,
-                known[index],
-            ),
-            "response": (
-                f"varies by {span_db:.2f} dB ± {level_db:.1g}",
-                made[response].any(),
-                np.median(known[response]) > 0,
-            ),
-            "iq_image": (
-                f"{image:.5f} ± {image_deviation:.1g}",
-                calibration.images[number] != 0,
-                image_deviation < LEAST_IMAGE_DEVIATION,
-            ),
+        offset_sd_s = deviation[offset] / scenario.radio.sample_rate_hz
+        values = {
+            "delay_offset_s": f"{guide.delay_offset_s:.4g} ± {offset_sd_s:.1g}",
+            "refractive_index": f"{guide.refractive_index:.5f} ± {deviation[index]:.1g}",
+            "response": f"varies by {span_db:.2f} dB ± {level_db:.1g}",
+            "iq_image": f"{image:.5f} ± {image_deviation:.1g}",
         }
+        changes = made[offset], made[index], made[response].any(), calibration.images[number]
+        knowns = known[offset], known[index], np.median(known[response]) > 0, image_deviation < LEAST_IMAGE_DEVIATION
         lines.append(f"waveguide {number + 1}")
-        for key, (value, changed, determined) in rows.items():
-            if changed:
-                lines.append(f"  {key:18}{value:34}changed")
-            elif determined:
-                lines.append(f"  {key:18}{value:34}left alone: it fits")
+        for (key, value), changed, determined in zip(values.items(), changes, knowns, strict=True):
+            if changed or determined:
+                lines.append(f"  {key:18}{value:34}{'changed' if changed else 'left alone: it fits'}")
             elif key == "delay_offset_s" and number == calibration.reference_guide:
                 lines.append(f"  {key:18}{'':34}left alone: the others count from it")
             else:

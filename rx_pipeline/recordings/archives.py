@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
+from itertools import accumulate
 from pathlib import Path, PurePath
 from typing import IO, Any, cast
 
@@ -25,9 +26,8 @@ Members = dict[PurePath, Callable[[], Stored]]  # how to open each
 
 def list_archive(path: Path, files: ExitStack) -> Members:
     archive = open_stored(path, files)
-    limit = _Limit(path, max(MOST_GROWTH * archive.size, ALWAYS_ALLOWED_BYTES))
     try:
-        members = (_list_zip if archive.file.read(4) == b"PK\3\4" else _list_tar)(archive, limit, files)
+        members = (_list_zip if archive.file.read(4) == b"PK\3\4" else _list_tar)(archive, files)
     except BadInput:
         raise
     except (*DAMAGE, ValueError, RuntimeError) as error:  # RuntimeError covers a zip feature that Python lacks
@@ -35,43 +35,39 @@ def list_archive(path: Path, files: ExitStack) -> Members:
     return {name: opener for name, opener in members.items() if not name.name.startswith("._")}  # macOS adds those
 
 
-class _Limit:
-    def __init__(self, path: Path, most_bytes: int) -> None:
-        self._path, self._most_bytes = path, most_bytes
+def _check_size(size: int, archive: Stored) -> None:
+    if size > max(MOST_GROWTH * archive.size, ALWAYS_ALLOWED_BYTES):
+        raise BadInput(
+            f"{archive.path}: it unpacks to over {MOST_GROWTH} times its size, which no recording of a radio does; "
+            "unpack it yourself if you trust it"
+        )
 
-    def check(self, size: int) -> None:
-        if size > self._most_bytes:
-            raise BadInput(
-                f"{self._path}: it unpacks to over {MOST_GROWTH} times its size, which no recording of a radio does; "
-                "unpack it yourself if you trust it"
-            )
 
-    def check_members(self, sizes: Iterable[int]) -> None:
-        total = 0
-        for count, size in enumerate(sizes):
-            self.check(total := total + size)
-            if count >= MOST_MEMBERS:
-                raise BadInput(f"{self._path}: the archive holds over {MOST_MEMBERS} files; unpack the recording")
+def _check_members(sizes: Iterable[int], archive: Stored) -> None:
+    for count, total in enumerate(accumulate(sizes)):
+        _check_size(total, archive)
+        if count >= MOST_MEMBERS:
+            raise BadInput(f"{archive.path}: the archive holds over {MOST_MEMBERS} files; unpack the recording")
 
 
 class _Bounded:
     """A tar stream that refuses to go beyond the limit, before the work of getting there is done."""
 
-    def __init__(self, file: IO[bytes], limit: _Limit) -> None:
-        self._file, self._limit, self.tell = file, limit, file.tell
+    def __init__(self, file: IO[bytes], archive: Stored) -> None:
+        self._file, self._archive, self.tell = file, archive, file.tell
 
     def seek(self, position: int) -> int:
-        self._limit.check(position)
+        _check_size(position, self._archive)
         return self._file.seek(position)
 
     def read(self, size: int) -> bytes:
-        self._limit.check(self._file.tell() + size)
+        _check_size(self._file.tell() + size, self._archive)
         if not 0 <= size <= 2 * MOST_BYTES:  # tarfile reads an extended header whole
             raise tarfile.ReadError("a header is too large")
         return self._file.read(size)
 
 
-def _list_tar(archive: Stored, limit: _Limit, files: ExitStack) -> Members:
+def _list_tar(archive: Stored, files: ExitStack) -> Members:
     def opened() -> tarfile.TarFile:
         """Each member gets its own, as going back in a compressed stream means starting again."""
         file = open_stored(archive.path, files).file
@@ -79,23 +75,23 @@ def _list_tar(archive: Stored, limit: _Limit, files: ExitStack) -> Members:
         file.seek(0)
         for mark, decompress in _DECOMPRESSORS.items():
             file = files.enter_context(decompress(file)) if start.startswith(mark) else file
-        return tarfile.TarFile(fileobj=cast(IO[bytes], _Bounded(file, limit)))
+        return tarfile.TarFile(fileobj=cast(IO[bytes], _Bounded(file, archive)))
 
     def member(entry: tarfile.TarInfo) -> Stored:
         file = cast(IO[bytes], opened().extractfile(entry))
         return Stored(file, entry.size, f"{archive.path}: {entry.name}", archive.path)
 
     listed = opened()
-    limit.check_members(entry.size for entry in listed)
+    _check_members((entry.size for entry in listed), archive)
     while cast(IO[bytes], listed.fileobj).read(2**20):  # the compressor's checksum is at the very end
         pass
     return {PurePath(entry.name): partial(member, entry) for entry in listed if entry.isfile()}
 
 
-def _list_zip(archive: Stored, limit: _Limit, files: ExitStack) -> Members:
+def _list_zip(archive: Stored, files: ExitStack) -> Members:
     listed = files.enter_context(zipfile.ZipFile(archive.file))
     entries = [entry for entry in listed.infolist() if not entry.is_dir()]
-    limit.check_members(entry.file_size for entry in entries)
+    _check_members((entry.file_size for entry in entries), archive)
     for entry in entries:
         # With other methods, Python unpacks a piece whole, however far beyond its stated size that goes.
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):

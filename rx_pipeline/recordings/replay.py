@@ -67,11 +67,9 @@ def _frames(recording: Recording, receiver: Receiver, advance: Advance, counts: 
 
 def _responses(file: Responses, receiver: Receiver, advance: Advance) -> Iterator[list[Result]]:
     def solve(row: int) -> Result:
-        user = receiver.scenario.users[file.user[row]].id
+        h, user = file.h[row], receiver.scenario.users[file.user[row]].id
         try:
-            return row, receiver.process_channel(
-                file.h[row], file.frequency_hz, user, file.time_s[row], file.noise_var[row]
-            )
+            return row, receiver.process_channel(h, file.frequency_hz, user, file.time_s[row], file.noise_var[row])
         except Rejected as error:
             return row, error
         except BadInput as error:

@@ -88,11 +88,11 @@ class Review:
         self._seq.append(seq)
         self._places += estimate.field("table").take(_KEPT, axis=1).tobytes()
 
-    def errors(self) -> list[str]:
+    def errors(self, truth: Truth) -> list[str]:
         """A line for each user that the truth places."""
         (fixes_m, tracks_m, _), lines = self._arrays(), []
         for number, user in enumerate(self._scenario.users):
-            rows, true_m, unmatched = self._matched(number)
+            rows, true_m, unmatched = self._matched(truth, number)
             if len(rows) or unmatched:
                 fix, track = (_spread(found[rows, number] - true_m) for found in (fixes_m, tracks_m))
                 missed = np.isnan(fixes_m[rows, number, 0]).sum() + unmatched
@@ -115,7 +115,7 @@ class Review:
                 axes.plot(*dots_m[:: len(dots_m) // MOST_DOTS + 1].T, ".", color=colour, markersize=3, alpha=0.3)
                 (marks[f"user {printable(user.id)}"],) = axes.plot(*_broken(tracks_m[:, number]).T, color=colour, lw=2)
                 if self._truth:
-                    (truth,) = axes.plot(*_broken(self._matched(number)[1]).T, "k--", linewidth=0.7)
+                    (truth,) = axes.plot(*_broken(self._matched(self._truth, number)[1]).T, "k--", linewidth=0.7)
             marks |= {"truth": truth} if self._truth else {}
             figure.legend(list(marks.values()), list(marks), loc="outside lower center", ncols=min(len(marks), 7))
 
@@ -124,9 +124,8 @@ class Review:
         table = np.frombuffer(self._places).reshape(len(self._seq), -1, len(_KEPT))
         return table[..., :2], table[..., 2:4], table[..., 4]
 
-    def _matched(self, user: int) -> tuple[Array, Array, int]:
+    def _matched(self, truth: Truth, user: int) -> tuple[Array, Array, int]:
         """The results that the truth places a user in, those places, and how many of its times got no fix."""
-        truth = self._truth or Truth(by_time=False, when=np.zeros(0), user=np.zeros(0), position_m=np.zeros((0, 2)))
         own, ours = truth.user == user, self._arrays()[2][:, user] if truth.by_time else np.array(self._seq)
         order = np.argsort(ours)
         rows = order[np.searchsorted(ours[order], truth.when[own] - SAME_TIME_S).clip(0, len(ours) - 1)]

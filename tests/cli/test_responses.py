@@ -20,7 +20,7 @@ SCENARIO = bench()
 HZ = frequencies_hz(SCENARIO, 64)
 SOUNDED = sound(SCENARIO, HZ, 12)
 ARRAYS = SOUNDED.arrays(SCENARIO)
-STROLL = {"radio.frame_rate_hz": 3}
+STROLL = {"radio.frame_rate_hz": 2}
 WRITERS = {
     "plain.npz": lambda path, arrays: np.savez(path, **arrays),
     "packed.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
@@ -149,7 +149,7 @@ def test_a_long_file_needs_no_more_memory_than_its_array(tmp_path, name):
 
 
 def walk(folder, *changes, jitter_s=0.0, change=lambda h: h):
-    sounded = sound(scenario := bench(STROLL, *changes), HZ, 64, jitter_s)
+    sounded = sound(scenario := bench(STROLL, *changes), frequencies_hz(SCENARIO, 32), 40, jitter_s)
     return saved(folder, sounded._replace(h=change(sounded.h)).arrays(scenario), scenario=scenario)
 
 

@@ -47,9 +47,7 @@ def as_response(h: ArrayLike, guides: int, points: int) -> Array:
     except ValueError:
         raise Rejected("shape", "the waveguides' responses differ in length") from None
     if h.shape not in [(guides, points), (points, guides)]:
-        raise Rejected(
-            "shape", f"h has the shape {h.shape}, and there are {guides} waveguides and {points} frequencies"
-        )
+        raise Rejected("shape", f"h has the shape {h.shape}; there are {guides} waveguides and {points} frequencies")
     if h.dtype.kind != "c":
         raise Rejected("dtype", f"h must be complex, not {h.dtype}: the delays are in its phase")
     h = np.asarray(h if len(h) == guides else h.T, complex)

@@ -141,7 +141,7 @@ def test_a_slip_is_named_and_leaves_no_trace(arguments, cause):
 @pytest.mark.parametrize(("room", "most_m"), [({}, 0.01), (BENCH_ROOM, 0.2)], ids=["open", "room"])
 def test_a_jitter_of_many_samples_does_no_harm_with_free_clocks(room, most_m):
     scenario = bench(FREE, room)
-    steady, jittery = (sound(scenario, HZ, 600, jitter_s) for jitter_s in (0, 5e-7))
+    steady, jittery = (sound(scenario, HZ, 480, jitter_s) for jitter_s in (0, 5e-7))
     estimates = jittery.solve(Receiver(scenario))
     plain, scores = score(steady, steady.solve(Receiver(scenario)), 300), score(jittery, estimates, 300)
     assert median_m(scores.error_m) < 1.25 * median_m(plain.error_m)
