@@ -19,7 +19,6 @@ STRAIGHT, BY_FLOOR = range(2)  # the number of bounces
 
 FALSE_ALARM = 1e-5  # chance that noise alone fails a residual check, or passes for a user
 KNOWN = 1e16  # the prior precision of what may not move
-EARLY_ECHOES_M = 3.0  # the detour over which a room's echoes build up
 EMPTY_LEVEL = 0.98  # a channel weaker than this share of pure-noise channels is not searched
 
 
@@ -64,8 +63,7 @@ class Setup(Struct):
         self.slope = to_rows(slope)  # ∂ log(steering vector) / ∂ delay
         self.mean_square_slope = np.mean(np.abs(slope[occupied]) ** 2)
 
-        # How much of the early echoes lies within a sample of the first path. Below one, the two can be told apart.
-        self.blend = min(1 / (EARLY_ECHOES_M * geometry.samples_per_m), 1.0)
+        self.blend = geometry.blend
         self.height_var_m2 = scenario.area.user_height_sd_m**2
         self.survey_var = (geometry.survey_sd_m * geometry.samples_per_m) ** 2  # of each delay
         self.unknowns = 3 if scenario.fits_time_offset else 2  # a pose's axes that have no prior

@@ -10,6 +10,7 @@ from rx_pipeline.model.band import Band, scenario_band
 from rx_pipeline.model.scenario import Scenario, Waveguide
 
 LIGHT_M_S = 299_792_458.0
+EARLY_ECHOES_M = 3.0  # the detour over which a room's echoes build up
 CELLS_PER_SAMPLE = 6  # of the search grid, along a path one sample long
 
 
@@ -43,6 +44,8 @@ class Geometry:
         self.guide_gain = np.exp(-length_m * [guide.loss_per_m for guide in owners] / 2)
         self.area_m = np.array([scenario.area.x_m, scenario.area.y_m]).T  # [least, most] by [x, y]
         self.samples_per_m = self.band.width_hz / LIGHT_M_S
+        # How much of the early echoes lies within a sample of the first path. Below one, the two can be told apart.
+        self.blend = min(1 / (EARLY_ECHOES_M * self.samples_per_m), 1.0)
 
     def antennas_by_guide(self) -> list[slice]:
         return [slice(*ends) for ends in zip(self.first_antenna, self.first_antenna[1:], strict=False)]

@@ -16,6 +16,7 @@ FIRST_SPEED_M_S = 3.0  # a new track's uncertainty
 GATE = 23.0  # squared deviations; a true fix exceeds this once in 100,000
 MOST_STRAYS = 4  # in a row; one more is a jump
 COAST_S = 1.0
+FORGOTTEN_S = 10.0  # by then a walker may be anywhere, and so large a variance would round a fix's away
 
 
 class Tracks(Struct):
@@ -34,7 +35,7 @@ class Tracks(Struct):
 def follow(tracks: Tracks, latest: Soundings, user: int, repeats: float) -> None:
     """`repeats` is how many fixes in a row share one error."""
     state, cov, elapsed_s = tracks.filters.mean[user], tracks.filters.cov[user], latest.elapsed_s[user]
-    tracks.alive[user] &= elapsed_s >= 0
+    tracks.alive[user] &= 0 <= elapsed_s < FORGOTTEN_S
     if tracks.alive[user]:
         coast(state, cov, elapsed_s)
         tracks.unfed_s[user] += elapsed_s

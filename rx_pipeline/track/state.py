@@ -23,8 +23,8 @@ from rx_pipeline.track.kalman import AGILITY_M2_S3
 PLACE, VELOCITY, MEAN_HEIGHT, FIX_ERROR = 0, 3, 6, 7  # the last is the part of the fixes' error that lasts
 FIRST_SPIN = 9  # how fast each waveguide but the first turns against that one
 VERTICAL_AGILITY = 0.5  # of the horizontal one: walkers bob by 2 cm, twice a second
-PHASE_WANDER_RAD2_S = 0.003  # of each path
-STEADY_WANDER, DRIFTING_WANDER = (0.003, 0.003), (4.0, 4.0)  # of a waveguide's phase, and of its spin
+PHASE_WANDER_RAD2_S = 0.0005  # of each path
+STEADY_WANDER, DRIFTING_WANDER = (0.0005, 0.0005), (4.0, 4.0)  # of a waveguide's phase, and of its spin
 ECHO_WAVELENGTHS = 7.5  # the walk over which the echoes change, and the fixes' errors with them
 ECHO_WANDER = 0.05  # of `echo_var`: what a path's phase keeps of it over such a walk, as an echo can slip it a cycle
 SURVEY_M = 3.0  # the same for what a survey error does

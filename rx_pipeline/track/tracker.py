@@ -37,10 +37,10 @@ BOB_SD_M, BOB_EVERY = 0.015, 32  # of a walker's height; fixes between checks of
 REVERBERANT_RAD2 = 0.04  # with less than this in the phases, the fixes hardly feel the room
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
 LASTING_IN_ECHOES = 0.5  # of a fix's covariance
-STEADY_ECHOES = 0.75  # real echoes are a few mirror images, so a walk averages them out less than the filter expects
+STEADY_ECHOES = 0.6  # real echoes are a few mirror images, so a walk averages them out less than the filter expects
 COV_MEMORY_S = 0.1
 MOST_PHASE_ANTENNAS, MOST_WHITENING_VALUES = 128, 2**24  # larger sites keep to tracks from delays
-LEAST_ERROR_M, LEAST_ERROR_IN_ECHOES_M = 0.0005, 0.003  # what no filter can know of: a survey's last millimetres
+LEAST_ERROR_M, LEAST_ERROR_IN_ECHOES_M = 0.0002, 0.003  # what no filter can know of: a survey's last millimetres
 
 
 class Tracker(Struct):

@@ -22,7 +22,8 @@ def plain_covariances(geometry, pose, shares, snr):
     scenario, (direct, blur, near, middle, far, floor, reverberation) = geometry.scenario, shares
     extra_m = (np.arange(-1000, 20000) + 0.5) / 100
     spread = scenario_band(scenario).steering(extra_m * geometry.samples_per_m)
-    near_pdf, middle_pdf, far_pdf = (stats.gamma.pdf(extra_m, k, scale=mean / k) for k, mean in likelihood.TAILS)
+    tails = likelihood.tail_shapes(geometry.blend)
+    near_pdf, middle_pdf, far_pdf = (stats.gamma.pdf(extra_m, k, scale=mean / k) for k, mean in tails)
     densities = (
         blur * stats.laplace.pdf(extra_m, scale=likelihood.BLUR_M / np.sqrt(2)) + near * near_pdf,
         middle * middle_pdf + far * far_pdf,

@@ -32,8 +32,6 @@ from rx_pipeline.sounding import Soundings
 
 DIRECT, BLUR, NEAR, MIDDLE, FAR, FLOOR, REVERBERATION, SHARES = range(8)
 BLUR_M = 0.7
-# A tail's extra path lengths have a gamma distribution of this order and mean. Between them they fit a room's decay.
-TAILS = (2, 4.0), (4, 10.0), (3, 22.0)
 LATE_M = 10.0  # the later tails' paths are this much longer, so they fade less with distance
 EARLY, LATE = range(2)  # what follows the direct path closely, and the tails from `MIDDLE` on
 LEAST_SNR = 0.1  # a waveguide with less is taken to have this much, which tells nothing
@@ -45,7 +43,7 @@ class EchoModel(Struct):
         antennas, length = len(geometry.antenna_m), len(geometry.band.occupied)
         self.band = band = Toeplitz(geometry.band.occupied)
         per_m = math.tau * np.arange(length) / length * geometry.samples_per_m
-        tails = [(1 + 1j * per_m * mean_m / order) ** -order for order, mean_m in TAILS]
+        tails = [(1 + 1j * per_m * mean_m / order) ** -order for order, mean_m in tail_shapes(geometry.blend)]
         spectra = np.array([np.ones(length), 1 / (1 + (per_m * BLUR_M) ** 2 / 2), *tails])
         self.pose = np.zeros((WIDTH, POSE_SIZE))  # the input
         # From here on one block an entry, with hypotheses across the lanes: the input.
@@ -67,6 +65,14 @@ class EchoModel(Struct):
         self.predictor = zero_rows(length * WIDTH)
         self.whitened = zero_rows((len(band.holes) + 1) * WIDTH)  # the holes' unit vectors, then the channel
         self.gram = zero_rows(len(band.holes) + 1, (len(band.holes) + 1) * WIDTH)
+
+
+def tail_shapes(blend: float) -> list[tuple[float, float]]:
+    """The order and the mean, in metres, of each tail's gamma-distributed detours. Together they fit a room's decay.
+
+    The first is kept clear of the direct path only where the band could not tell the two apart.
+    """
+    return [(1 + blend**2, 4.0), (4, 10.0), (3, 22.0)]
 
 
 def _path_var_m2(geometry: Geometry) -> float:
