@@ -115,8 +115,7 @@ class Estimate(_Record, _Arrays):
     def first_byte(self, name: str) -> int:
         """Where a field starts in the record."""
         fields: Any = self.record_type.fields
-        _, offset = fields[name]
-        return int(offset)
+        return int(fields[name][1])
 
     def flags(self) -> bytes:
         """All that decides which keys and words `entries` has, rather than which numbers."""

@@ -9,7 +9,8 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Rows, zero_rows
 from rx_pipeline.jit.struct import Struct, variable
-from rx_pipeline.numerics.linalg import clear, copy, energy
+from rx_pipeline.numerics.linalg import clear, energy
+from rx_pipeline.numerics.small import assign_values
 from rx_pipeline.paths import POSE_SIZE, YY, Setup, path_delay
 
 # What became of a user. All from UNEXPLAINED on are published as "degraded".
@@ -91,7 +92,7 @@ def take_as_measured(latest: Soundings) -> None:
     """Makes the fresh users' measured channels their messages."""
     for user in fresh_users(latest):
         for guide in range(latest.setup.guides):
-            copy(latest.message[user, guide], latest.measured[user, guide])
+            assign_values(latest.message[user, guide], latest.measured[user, guide])
         latest.message_var[user] = latest.measured_var[user]
         latest.power[user] = mean_power(latest, latest.measured[user])
 

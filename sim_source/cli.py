@@ -38,9 +38,8 @@ def stream(
     if rate is not None and not math.isfinite(rate):
         raise BadInput(f"--rate {rate} is no rate; 0 is unpaced")
     with Outlet(bind, keys, 8 * len(scenario.waveguides) * scenario.frame_samples) as outlet:
-        streaming.stream(
-            Simulator(scenario), outlet, scenario.radio.frame_rate_hz if rate is None else rate, frames, stop
-        )
+        rate_hz = scenario.radio.frame_rate_hz if rate is None else rate
+        streaming.stream(Simulator(scenario), outlet, rate_hz, frames, stop)
 
 
 @app.command()
@@ -48,13 +47,11 @@ def record(
     folder: Path, file_or_name: ScenarioOption, frames: Annotated[int, typer.Option(min=1, help="Whole frames.")]
 ) -> None:
     """Write a SigMF recording, its scenario, and truth.csv with the bound."""
-    from rx_pipeline.model.loading import MOST_BYTES, parse_scenario, scenario_path
-    from rx_pipeline.model.text import read_text
+    from rx_pipeline.model.loading import read_scenario
     from sim_source import recording
 
-    text = read_text(path := scenario_path(file_or_name), MOST_BYTES)
     with progress("record", frames) as advance:
-        recording.record(parse_scenario(text, path), text, folder, frames, advance)
+        recording.record(*read_scenario(file_or_name), folder, frames, advance)
 
 
 @app.command()
@@ -67,9 +64,7 @@ def sweep(
     values: Annotated[str | None, typer.Option(help="The key's values, with commas between.")] = None,
     frames: Annotated[int, typer.Option(min=1, max=100_000, help="For each point.")] = 500,
     seed: Annotated[int | None, typer.Option(min=0, show_default="the scenario's")] = None,
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Gets a CSV file and a plot for each study.")] = Path(
-        "sweeps"
-    ),
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Gets each study's CSV file and plot.")] = Path("sweeps"),
 ) -> None:
     """Measure errors against the Cramér-Rao bound: in the paper's studies, or along one key of a scenario."""
     from rx_pipeline.model.loading import load_scenario

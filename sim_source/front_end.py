@@ -59,10 +59,7 @@ class Timeline:
 
         `lead` is the most samples by which a frame's signal may precede its start.
         """
-        begin, count = (
-            int(self.start(frame)) + first - self._sent,
-            int(self.start(frame + 1)) - lead - self._sent,
-        )
+        begin, count = (int(self.start(frame)) + first - self._sent, int(self.start(frame + 1)) - lead - self._sent)
         signal, begin = signal[:, max(-begin, 0) :], max(begin, 0)
         stream = np.zeros((len(signal), max(count, begin + signal.shape[1], self._pending.shape[1])), np.complex64)
         stream[:, : self._pending.shape[1]] = self._pending

@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from rx_pipeline.errors import BadInput
-from rx_pipeline.model.bound import cramer_rao
-from rx_pipeline.model.geometry import Array, Geometry
+from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.model.scenario import FRAMED, Scenario
-from sim_source.front_end import amplitude, in_root_mw
+from sim_source.front_end import in_root_mw
 from sim_source.simulator import Simulator
 
 
@@ -32,7 +31,7 @@ def simulate(scenario: Scenario | str | Path, frames: int, seed: int | None = No
     if not isinstance(frames, int | np.integer) or frames < 1:
         raise BadInput(f"frames must be a whole number from 1 up, not {frames!r}")
     scenario = load_scenario(scenario, {} if seed is None else {"simulation.seed": seed})
-    simulator, geometry = Simulator(load_scenario(scenario, FRAMED)), Geometry(scenario)
+    simulator = Simulator(load_scenario(scenario, FRAMED))
     users, guides = len(scenario.users), len(scenario.waveguides)
     result = Simulated(
         samples=np.empty((frames, guides, scenario.frame_samples), np.complex64),
@@ -40,11 +39,11 @@ def simulate(scenario: Scenario | str | Path, frames: int, seed: int | None = No
         channel=np.empty((frames, users, guides, scenario.radio.subcarriers), complex),
         bound_m=np.empty((frames, users)),
     )
-    noise_power, turn = amplitude(scenario.simulation.noise_dbm) ** 2, simulator.turn_at_middle()
+    turn = simulator.turn_at_middle()
     for batch in simulator.batches(int(frames)):
-        bounds = cramer_rao(geometry, batch.position_m, batch.paths.gain[:, :, 0], noise_power)
         result.samples[batch.seq] = in_root_mw(scenario, np.array(batch.samples))
         result.position_m[batch.seq] = np.where(batch.sending[..., None], batch.position_m, np.nan)
         result.channel[batch.seq] = simulator.channel(batch) * turn[:, None, None]
-        result.bound_m[batch.seq] = np.where(batch.sending, np.sqrt(bounds.position_m2), np.nan)
+        bound_m = np.sqrt(simulator.bounds(batch, scenario).position_m2)
+        result.bound_m[batch.seq] = np.where(batch.sending, bound_m, np.nan)
     return result

@@ -86,11 +86,7 @@ def _images(room: Room) -> tuple[Array, Array, Array]:
     order = order[np.abs(order).sum(axis=1) <= room.bounces]
     least_m, most_m = np.transpose([room.x_m, room.y_m, room.z_m])
     flipped = order % 2
-    return (
-        1 - 2 * flipped,
-        order * (most_m - least_m) + flipped * (least_m + most_m),
-        np.abs(order).sum(axis=1),
-    )
+    return (1 - 2 * flipped, order * (most_m - least_m) + flipped * (least_m + most_m), np.abs(order).sum(axis=1))
 
 
 def shadow_depths(settings: Simulation, time_s: Array, shape: tuple[int, ...], random: np.random.Generator) -> Array:

@@ -45,7 +45,7 @@ class Simulator:
         height_sd_m = scenario.area.user_height_sd_m if settings.user_height_sd_m is None else settings.user_height_sd_m
         self._raised_m = building.normal(0, height_sd_m, len(scenario.users))
         self._antenna_gain = antenna_gains(self._geometry, building)
-        turns = waveform.subcarrier_numbers(scenario) / scenario.radio.subcarriers
+        turns = self._geometry.band.numbers / scenario.radio.subcarriers
         self._synthesiser = Synthesiser(self._geometry, self._radio.responses(turns))
         self._timeline = Timeline(scenario) if scenario.receiver.framing == "search" else None
         self._next_seq = self._timeline.first_frame if self._timeline else 0
@@ -66,10 +66,10 @@ class Simulator:
             for first in range(0, len(seq), size):
                 yield self._batch(*(values[first : first + size] for values in (seq, *motion)))
 
-    def bounds(self, batch: Batch) -> Bounds:
+    def bounds(self, batch: Batch, scenario: Scenario | None = None) -> Bounds:
         """For the direct paths, as if there were no echoes, and the radio had no fault."""
         noise_power = amplitude(self.scenario.simulation.noise_dbm) ** 2
-        return cramer_rao(Geometry(self.scenario), batch.position_m, batch.paths.gain[:, :, 0], noise_power)
+        return cramer_rao(Geometry(scenario or self.scenario), batch.position_m, batch.paths.gain[:, :, 0], noise_power)
 
     def channel(self, batch: Batch) -> Array:
         """(frames, users, waveguides, subcarriers), echoes included, in √mW."""

@@ -91,6 +91,11 @@ def as_capture(scenario, frames):
     return capture([(0, np.hstack(simulate(scenario, frames).samples))], scenario, "simulated")
 
 
+def oversize(deviations):
+    """How many times too large the ellipses are, in the median, from the squared errors in their own deviations."""
+    return np.sqrt(2 * np.log(2) / np.nanmedian(deviations))
+
+
 class Outcomes(NamedTuple):
     """Each (frames, users)."""
 

@@ -1,11 +1,9 @@
 """Channel responses of a simulated site, as a network analyser would report them."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
-from rx_pipeline.bench.rig import write_scenario
 from rx_pipeline.model.loading import load_scenario
 from sim_source.faults import true_geometry
 from sim_source.front_end import amplitude
@@ -37,13 +35,6 @@ def bench(*changes):
         "simulation.tx_power_dbm": -10,
     }
     return scenario_with(*changes, base=load_scenario("scheme2", NO_FRAMES | site))
-
-
-def write_site(scenario, path):
-    """Without the keys of a waveform that it does not have."""
-    text = write_scenario(scenario, path).read_text("utf-8")
-    path.write_text(re.sub(r"\b(subcarriers|cyclic_prefix|symbols) = 0, ", "", text), "utf-8")
-    return path
 
 
 def frequencies_hz(scenario, points):

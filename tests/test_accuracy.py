@@ -15,6 +15,7 @@ from tests.helpers import (
     WALK,
     coverage,
     gap_db,
+    oversize,
     scenario_with,
     simulate,
     solve_all,
@@ -118,6 +119,7 @@ def test_echoes_are_modelled(extra):
     assert np.array_equal(modelled.status != "absent", modelled.sending)
     assert np.nanmedian(modelled.error_m) < min(0.2, 0.8 * np.nanmedian(plain.error_m))
     assert coverage(modelled) > 0.88
+    assert oversize(modelled.deviations) < 1.5
     assert score(modelled).channel_nmse_db < score(plain).channel_nmse_db - 4
 
 
@@ -125,6 +127,7 @@ def test_unmodelled_echoes_are_degraded_not_confidently_wrong():
     trials = run_trials(scenario_with(ANYWHERE, ROOM, {"area.user_height_m": 1}), 60)
     assert np.all(trials.status == "degraded")
     assert coverage(trials) > 0.9
+    assert oversize(trials.deviations) < 2.5
 
 
 @pytest.mark.parametrize(
@@ -165,6 +168,7 @@ def test_the_echo_model_holds_without_a_room(power_dbm, rate_hz):
     )
     assert np.median(modelled.error_m) < 1.5 * np.median(plain.error_m)
     assert (modelled.wild < 0.005, modelled.coverage > 0.9) == (True, True)
+    assert oversize(modelled.deviations) < 2
 
 
 def test_echoes_beyond_the_prefix_are_not_taken_for_a_far_carrier_offset():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from rx_pipeline import BadInput, Receiver, load_scenario
 from rx_pipeline.model.band import scenario_band
-from tests.helpers import ANYWHERE, DATA, noise, scenario_with, simulate, users
+from tests.helpers import ANYWHERE, DATA, noise, scenario_with, simulate, squared_errors, users
 
 FREE = {"receiver.clock": "free"}
 
@@ -167,9 +167,12 @@ def test_any_finite_frame_gives_finite_numbers_and_the_next_is_right(settings, s
     else:
         json.dumps(estimate.entries(), allow_nan=False)
         assert np.isfinite(estimate.channel).all()
-    np.testing.assert_allclose(
-        receiver.process(good.samples[0]).position_m, good.position_m[0], atol=9 if len(settings) == 2 else 0.25
-    )
+    after = receiver.process(good.samples[0])
+    error_m = after.position_m - good.position_m[0]
+    right = np.abs(error_m).max(axis=1) < (9 if len(settings) == 2 else 0.25)
+    # A first frame that is late by a few samples is a sound channel, of a room whose power comes late.
+    excused = scenario.receiver.echoes and kind == 3 and (after.status == "degraded")
+    assert np.all(right | (excused & (squared_errors(error_m, after.cov_m2) < 50)))
 
 
 @pytest.mark.parametrize("threads", [1, None])

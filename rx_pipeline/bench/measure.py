@@ -97,12 +97,8 @@ def _latencies(scenario: Scenario, path: Path, seconds: float) -> tuple[Body, di
         stage: dict(zip(PERCENTILES, np.percentile(values, list(PERCENTILES.values())).round(1).tolist(), strict=True))
         for stage, values in times_us.items()
     }
-    return {
-        "rate_hz": rate_hz,
-        "frames": len(times_us["total"]),
-        "unanswered": frames - len(bodies),
-        "us": table,
-    }, times_us
+    counts = {"frames": len(times_us["total"]), "unanswered": frames - len(bodies)}
+    return {"rate_hz": rate_hz, **counts, "us": table}, times_us
 
 
 def frame_times_us(bodies: list[Body], arrivals_ns: Array, rate_hz: float) -> dict[str, Array]:
@@ -132,11 +128,7 @@ def _ratios(scenario: Scenario, path: Path, count: int) -> Body:
         return round(float(np.median(values)), digits)
 
     return {
-        "receiver": {
-            "latency_us": median(latency),
-            "frames_per_s": median(rate),
-            "compute_us": median(compute, 1),
-        },
+        "receiver": {"latency_us": median(latency), "frames_per_s": median(rate), "compute_us": median(compute, 1)},
         "relay": {"latency_us": median(bare_latency), "frames_per_s": median(bare_rate)},
         "esprit_us": median(esprit),
         "latency_ratio": median(latency / bare_latency, 2),
@@ -167,7 +159,4 @@ def _capacity(scenario: Scenario, path: Path, guess_hz: float, seconds: int) -> 
             else:
                 failed_hz = rate_hz
         memory_mb = rig.await_stats()["peak_memory_mb"]
-        return {
-            "lossless_rate_hz": round(held_hz),
-            "peak_memory_mb": memory_mb and round(memory_mb),
-        }
+        return {"lossless_rate_hz": round(held_hz), "peak_memory_mb": memory_mb and round(memory_mb)}

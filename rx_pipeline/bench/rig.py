@@ -1,17 +1,17 @@
 """A receiver or a relay as a process, with a subscriber, and the loads that can be put on it."""
 
-import json
 import socket
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import msgpack
 import numpy as np
+import tomlkit
 
 from rx_pipeline.errors import Failure
+from rx_pipeline.model.loading import as_document
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.service.processes import Child
 from rx_pipeline.wire.messages import Array, Body
@@ -27,27 +27,15 @@ def free_endpoint() -> str:
 
 
 def write_scenario(scenario: Scenario, path: Path) -> Path:
-    tables = scenario.model_dump(by_alias=True, exclude_none=True)
-    path.write_text("".join(f"{key} = {_toml(value)}\n" for key, value in tables.items()), "utf-8")
+    path.write_text(tomlkit.dumps(as_document(scenario, {})), "utf-8")
     return path
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
 
 
 def capture(path: Path, frames: int) -> list[Body]:
     """The simulator's `iq` messages."""
     endpoint, bodies = free_endpoint(), list[Body]()
     arguments = "stream", "--scenario", str(path), "--bind", endpoint, "--rate", "0", "--frames", str(frames)
-    with (
-        Inlet(endpoint, [b"iq"], None, "source") as inlet,
-        Child("sim_source", *arguments, quiet=True) as source,
-    ):
+    with Inlet(endpoint, [b"iq"], None, "source") as inlet, Child("sim_source", *arguments, quiet=True) as source:
         while len(bodies) < frames:
             if parts := inlet.receive():
                 bodies.append(msgpack.unpackb(parts[1]))

@@ -40,12 +40,11 @@ def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: 
     from rx_pipeline.commissioning.report import describe
     from rx_pipeline.commissioning.unknowns import Unknowns
     from rx_pipeline.model.editing import edited
-    from rx_pipeline.model.loading import MOST_BYTES, parse_scenario, scenario_path
-    from rx_pipeline.model.text import read_text
+    from rx_pipeline.model.loading import parse_scenario, read_scenario
     from rx_pipeline.output.files import replacing
 
-    text = read_text(path := scenario_path(file_or_name), MOST_BYTES)
-    unknowns = Unknowns(scenario := parse_scenario(text, path))
+    scenario, text = read_scenario(file_or_name)
+    unknowns = Unknowns(scenario)
     with replacing(out, "w") as file:
         captured = read_capture(paths, scenario, datatype, out)
         with progress("calibrate", diagnosis.STEPS) as advance:

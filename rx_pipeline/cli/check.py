@@ -7,17 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rx_pipeline.cli.common import (
-    DatatypeOption,
-    FormatOption,
-    KeysOption,
-    ScenarioOption,
-    SocketOption,
-    check_plot,
-    open_source,
-    progress,
-    read_capture,
-)
+from rx_pipeline.cli import common
+from rx_pipeline.cli.common import DatatypeOption, FormatOption, KeysOption, ScenarioOption, SocketOption
 from rx_pipeline.errors import BadInput, printable
 
 if TYPE_CHECKING:
@@ -50,13 +41,13 @@ def check(
     if bool(paths) == bool(source):
         raise BadInput("give either a recording or --source")
     scenario = load_scenario(file_or_name)
-    check_plot(plot)
+    common.check_plot(plot)
     if paths:
-        captured = read_capture(paths, scenario, datatype, plot)
+        captured = common.read_capture(paths, scenario, datatype, plot)
     else:
-        with open_source(str(source), scenario, wire_format, socket, keys) as inlet:
+        with common.open_source(str(source), scenario, wire_format, socket, keys) as inlet:
             captured = capture(live_blocks(inlet, scenario, wire_format, seconds), scenario, str(source))
-    with progress("check", diagnosis.STEPS) as advance:
+    with common.progress("check", diagnosis.STEPS) as advance:
         findings, measurements = diagnosis.diagnose(scenario, captured, advance)
     if as_json:
         print(json.dumps({"findings": _plain(findings), "measured": _plain(measurements)}))

@@ -30,8 +30,7 @@ ScenarioOption = Annotated[
     str, typer.Option("--scenario", metavar="FILE|NAME", help="A scenario file, or a built-in one's name.")
 ]
 KeysOption = Annotated[
-    Path | None,
-    typer.Option(metavar="FOLDER", help="This party's folder from `rx-pipeline keys`: turns CURVE on."),
+    Path | None, typer.Option(metavar="FOLDER", help="This party's folder from `rx-pipeline keys`: turns CURVE on.")
 ]
 FormatOption = Annotated[
     Literal["msgpack", "raw", "gr-tags"], typer.Option("--format", help="raw and gr-tags are GNU Radio's.")

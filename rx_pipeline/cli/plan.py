@@ -1,5 +1,6 @@
 """`rx-pipeline plan`."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,20 +22,16 @@ def plan(
     out: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Gets the optimised scenario.")] = None,
 ) -> None:
     """Map the bound on the position error over the area, and warn of a site's weak points."""
-    import math
-
     from rx_pipeline.commissioning import maps
     from rx_pipeline.commissioning.planning import plan_site
-    from rx_pipeline.model.loading import MOST_BYTES, parse_scenario, scenario_path
-    from rx_pipeline.model.text import read_text
+    from rx_pipeline.model.loading import read_scenario
     from rx_pipeline.output.files import check_distinct
 
     if optimise != bool(out):
         raise BadInput("--optimise and --out FILE.toml go together; give both or neither")
     check_plot(plot)
     check_distinct([], [out, plot])
-    text = read_text(path := scenario_path(file_or_name), MOST_BYTES)
-    scenario = parse_scenario(text, path)
+    scenario, text = read_scenario(file_or_name)
     if not math.isfinite(scenario.simulation.noise_dbm):
         raise BadInput(f"{file_or_name}: simulation.noise_dbm: without noise the bound is zero; give the radio's noise")
     name = printable(scenario.name)

@@ -130,7 +130,7 @@ def _misfit(probe: Probe) -> Finding:
         "set user_height_sd_m; if the antennas' places are unsure, measure them again or set survey_sd_m; "
         "else suspect the oscillator's phase noise."
     )
-    if "site-mismatch" not in probe.kinds_found():
+    if not (errors_m.any() and "site-mismatch" in probe.kinds_found()):
         return Finding("site-mismatch", text, [])
     antenna = int(np.abs(errors_m).argmax())
     guide = int(geometry.guide_of[antenna])

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rx_pipeline.commissioning.capture import Capture
-from rx_pipeline.commissioning.measurements import measure
 from rx_pipeline.commissioning.probe import probe_any_room
 from rx_pipeline.commissioning.unknowns import Unknowns
 from rx_pipeline.conditions import Finding, current_findings, name_guides, sentence
 from rx_pipeline.front.responses.solver import ResponseSolver
 from rx_pipeline.front.responses.sweep import Sweep
-from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array, Geometry
 from rx_pipeline.model.loading import unchecked
 from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.model.waveform import frequency_range_hz
+from rx_pipeline.summary import FREQUENCY_OFFSET, TIME_OFFSET
 
 TRIED_FRAMES = 16
 SHIFTS = 0.5, 1, 1.5, 2, 3, 4, 5, 6  # samples, either way
@@ -89,13 +89,17 @@ def check_clocks(scenario: Scenario, calibrated: Scenario, capture: Capture) -> 
     free = unchecked(scenario, {"receiver.clock": "free"})
     if _sure_gain(_costs(calibrated, capture) - _costs(free, capture)) < LEAST_GAIN:
         return []
-    if not capture.sweep:
-        users = measure(free, capture).users
-        late = np.ptp([user.time_offset_s or 0.0 for user in users if user.heard_share > 0] or [0.0])
-        off = max(abs(user.frequency_offset_hz or 0.0) for user in users) / waveform.frequency_range_hz(scenario)
-        if max(late * scenario.radio.sample_rate_hz, off) < LEAST_OFFSET:
-            return []  # they took up something else, such as phase noise
+    if not capture.sweep and _steady_offset(free, capture) < LEAST_OFFSET:
+        return []  # they took up something else, such as phase noise
     return [Finding("clock", "The users' clocks differ from the receiver's: set clock = \"free\" in [receiver].", [])]
+
+
+def _steady_offset(free: Scenario, capture: Capture) -> float:
+    """The largest that nine frames in ten show: between two users' times, or of a frequency, each in its range."""
+    table = np.array([estimate.field("table") for estimate in probe_any_room(free, capture).run()])
+    offsets = table[..., [TIME_OFFSET, FREQUENCY_OFFSET]] * [free.radio.sample_rate_hz, 1 / frequency_range_hz(free)]
+    least, most = np.nanquantile(offsets[:, np.isfinite(offsets).all(axis=2).any(axis=0)], [0.1, 0.9], axis=0)
+    return float(max(least[:, 0].max() - most[:, 0].min(), least[:, 1].max(), -most[:, 1].min()))
 
 
 def check_responses(scenario: Scenario, capture: Capture, sweep: Sweep) -> list[Finding]:

@@ -114,8 +114,9 @@ class Probe:
         return {finding.kind for finding in current_findings(self._back.watcher)}
 
     def delay_errors_m(self) -> Array:
-        """Each antenna's, as the last soundings show them."""
-        return self._back.watcher.findings.delay_error / self.geometry.samples_per_m
+        """Each antenna's, as the last soundings show them, or zeros if chance explains them."""
+        findings = self._back.watcher.findings
+        return findings.biased * findings.delay_error / self.geometry.samples_per_m
 
     def scatter(self) -> float:
         """How much more the last soundings' delays scatter than they should."""

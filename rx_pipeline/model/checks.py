@@ -159,10 +159,7 @@ def _radios(scenario: Scenario) -> Iterator[str]:
             for key in "response_db", "response_deg":
                 if len(getattr(table, key)) == 1:
                     yield f"{name}.{key}: give at least two values, from the band's lower edge to its upper"
-            if (
-                table.response_db
-                and np.abs(curve(scenario, table.response_db)[occupied(scenario)]).max() > MOST_RESPONSE_DB
-            ):
+            if np.abs(curve(scenario, table.response_db)[occupied(scenario)]).max(initial=0) > MOST_RESPONSE_DB:
                 yield f"{name}.response_db: beyond ±{MOST_RESPONSE_DB} dB; list such subcarriers in null_subcarriers"
     order = scenario.simulation.cable_order
     if order and sorted(order) != list(range(1, len(scenario.waveguides) + 1)):

@@ -29,9 +29,14 @@ def load_scenario(source: Scenario | str | Path, changes: Mapping[str, Any] | No
     `waveguide.loss_per_m` is that of all waveguides, and `waveguide.2.loss_per_m` that of the second.
     """
     if not isinstance(source, Scenario):
-        path = scenario_path(source)
-        source = parse_scenario(read_text(path, MOST_BYTES), path)
-    return _validate(_with_changes(source, changes), source.name, set(doubts(source))) if changes else source
+        source, _ = read_scenario(source)
+    return _validate(as_document(source, changes), source.name, set(doubts(source))) if changes else source
+
+
+def read_scenario(source: str | Path) -> tuple[Scenario, str]:
+    """With its text."""
+    text = read_text(path := scenario_path(source), MOST_BYTES)
+    return parse_scenario(text, path), text
 
 
 def scenario_path(source: str | Path) -> Path:
@@ -58,11 +63,11 @@ def parse_scenario(text: str, path: Path) -> Scenario:
 
 def unchecked(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     """A changed copy for trying out a site whose paths may outlast the prefix. It must keep the scenario's sizes."""
-    return Scenario.model_validate(_with_changes(scenario, changes))
+    return Scenario.model_validate(as_document(scenario, changes))
 
 
-def _with_changes(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
-    document = scenario.model_dump(by_alias=True)
+def as_document(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
+    document = scenario.model_dump(by_alias=True, exclude_none=not changes)
     for table, name in (key.split(".") for key in FRAME_KEYS):
         if not document[table][name]:
             del document[table][name]

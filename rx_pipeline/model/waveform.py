@@ -9,10 +9,6 @@ from rx_pipeline.model.geometry import Array, Geometry, Paths
 from rx_pipeline.model.scenario import Receiving, Scenario
 
 
-def subcarrier_numbers(scenario: Scenario) -> Array:
-    return scenario_band(scenario).numbers
-
-
 def occupied(scenario: Scenario) -> Array:
     return scenario_band(scenario).occupied
 
@@ -20,7 +16,7 @@ def occupied(scenario: Scenario) -> Array:
 def cover(scenario: Scenario) -> Array:
     """c[l]: what multiplies the pilots on each subcarrier; zero on null subcarriers."""
     rate = np.pi / scenario.radio.subcarriers if scenario.pilots.cover == "chirp" else 0
-    return np.asarray(np.exp(-1j * rate * subcarrier_numbers(scenario) ** 2) * occupied(scenario))
+    return np.asarray(np.exp(-1j * rate * scenario_band(scenario).numbers ** 2) * occupied(scenario))
 
 
 def curve(scenario: Scenario, values: Sequence[float]) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import WIDTH, Array, Rows, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.linalg import clear, scale
+from rx_pipeline.numerics.linalg import add_scaled, clear
 from rx_pipeline.numerics.small import cholesky, inner, scale_values
 
 REALS = 2 * WIDTH  # in a block
@@ -32,12 +32,6 @@ def _real_rows(*shape: int) -> tuple[Array, Rows]:
 
 
 @inline
-def add_rows(target: Rows, source: Rows, factor: float) -> None:
-    for b in range(len(target)):
-        target[b] += source[b] * factor
-
-
-@inline
 def transpose(cov: Array) -> None:
     """F P Fᵀ is F (F P)ᵀ, so a step that works on rows is made twice, with this between."""
     for row in range(len(cov)):
@@ -49,7 +43,7 @@ def transpose(cov: Array) -> None:
 def add_outer(filters: Gaussians, index: int) -> None:
     """Adds the square of `filters.column` to a covariance, and clears the column."""
     for row in range(filters.mean.shape[1]):
-        add_rows(filters.cov_rows[index, row], filters.column_rows, filters.column[row])
+        add_scaled(filters.cov_rows[index, row], filters.column_rows, filters.column[row])
     clear(filters.column_rows)
 
 
@@ -74,7 +68,7 @@ def observe(filters: Gaussians, index: int, count: int, gate: float) -> float:
     for row in range(count):
         for entry in range(len(mean)):
             if filters.design[row, entry] != 0:
-                add_rows(cross[row], rows[entry], filters.design[row, entry])
+                add_scaled(cross[row], rows[entry], filters.design[row, entry])
                 for other in range(row):
                     filters.spread[row, other] += filters.design[row, entry] * filters.cross[other, entry]
         filters.spread[row, row] += inner(filters.design[row], filters.cross[row])
@@ -83,15 +77,15 @@ def observe(filters: Gaussians, index: int, count: int, gate: float) -> float:
         rest = filters.innovation[row]
         for earlier in range(row):
             rest -= root[row, earlier] * filters.whitened[earlier]
-            add_rows(cross[row], cross[earlier], -root[row, earlier])
-        scale(cross[row], 1 / root[row, row])
+            add_scaled(cross[row], cross[earlier], -root[row, earlier])
+        scale_values(cross[row], 1 / root[row, row])
         filters.whitened[row] = rest / root[row, row]
         squared += filters.whitened[row] ** 2
     if squared <= gate:
         for entry in range(len(mean)):
             for row in range(count):
                 mean[entry] += filters.cross[row, entry] * filters.whitened[row]
-                add_rows(rows[entry], cross[row], -filters.cross[row, entry])
+                add_scaled(rows[entry], cross[row], -filters.cross[row, entry])
     return squared
 
 

@@ -36,18 +36,6 @@ def clear(row: Rows) -> None:
 
 
 @inline
-def copy(row: Rows, source: Rows) -> None:
-    for b in range(len(row)):
-        row[b] = source[b]
-
-
-@inline
-def scale(row: Rows, factor: float) -> None:
-    for b in range(len(row)):
-        row[b] *= factor
-
-
-@inline
 def add_scaled(row: Rows, source: Rows, factor: complex) -> None:
     for b in range(len(row)):
         row[b] += source[b] * factor

@@ -1,4 +1,4 @@
-"""Real symmetric matrices of a few rows, in plain arrays."""
+"""Short vectors, and real symmetric matrices of a few rows, in plain arrays."""
 
 import math
 

@@ -52,10 +52,7 @@ class FramedFeed:
     def __init__(self, receiver: Receiver, counts: Counts) -> None:
         scenario = receiver.scenario
         self._receiver, self._counts, self._numbering = receiver, counts, Numbering()
-        self._guides, self._lengths = (
-            len(scenario.waveguides),
-            (scenario.pilot_samples, scenario.frame_samples),
-        )
+        self._guides, self._lengths = (len(scenario.waveguides), (scenario.pilot_samples, scenario.frame_samples))
         self._period_s = 1 / scenario.radio.frame_rate_hz
         self._waiting: deque[tuple[Header, Array, int]] = deque()
         self.arrived = 0  # frames

@@ -68,12 +68,7 @@ class Metrics(Collector):
             ("frames", "Frames, by fate", "fate", fates | {"rejected": sum(rejected.values())}),
             ("rejected_frames", "Frames that could not be solved", "reason", rejected),
             ("unreadable_messages", "Messages that name no frame", "reason", unreadable),
-            (
-                "events",
-                "Clipped frames and new streams",
-                "kind",
-                {"clipped": counts.clipped, "stream": counts.streams},
-            ),
+            ("events", "Clipped frames and new streams", "kind", {"clipped": counts.clipped, "stream": counts.streams}),
         ]:
             counter = CounterMetricFamily(f"rx_{name}", meaning, labels=["site", label])
             for key, value in values.items():

@@ -5,8 +5,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rx_pipeline.wire.messages import Array
-
 BINS_PER_OCTAVE, OCTAVES = 32, 24  # from 1 µs to 17 s, 2 % apart
 UPPER_EDGES_US = 2 ** (np.arange(BINS_PER_OCTAVE * OCTAVES + 1) / BINS_PER_OCTAVE)
 BATCH_FRAMES = 256
@@ -35,8 +33,8 @@ class StageTimes:
             return {}
         levels = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
         return {
-            stage: dict(zip(levels, _quantiles(counts, list(levels.values())), strict=True))
-            for stage, counts in zip(self.stages, below, strict=True)
+            stage: {name: UPPER_EDGES_US[row.searchsorted(at * row[-1])].round(1).item() for name, at in levels.items()}
+            for stage, row in zip(self.stages, below, strict=True)
         }
 
     def _fold(self) -> None:
@@ -46,7 +44,3 @@ class StageTimes:
         bins = np.ceil(np.log2(times_us.clip(1, UPPER_EDGES_US[-1])) * BINS_PER_OCTAVE).astype(np.int64)
         np.add.at(self.histogram.ravel(), (bins + np.arange(len(self.stages)) * len(UPPER_EDGES_US)).ravel(), 1)
         self.sum_us += times_us.sum(axis=0)
-
-
-def _quantiles(below: Array, levels: list[float]) -> list[float]:
-    return list(UPPER_EDGES_US[below.searchsorted(np.multiply(levels, below[-1]))].round(1).tolist())

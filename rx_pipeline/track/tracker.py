@@ -14,20 +14,11 @@ from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.numerics.small import assign_matrix, assign_values, scale_values, total_of
 from rx_pipeline.paths import Setup, X, Y
 from rx_pipeline.sounding import ABSENT, OK, Soundings, fresh_users
+from rx_pipeline.track import lock
 from rx_pipeline.track.anchors import HEIGHT_EVERY_S, observe_fix, observe_height, read_timed_pose, start_filter
 from rx_pipeline.track.drift import Steadied, is_spinning, steady
 from rx_pipeline.track.gains import Gains, Whiteners, weigh_in_echoes, weigh_in_the_open
 from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
-from rx_pipeline.track.lock import (
-    PROBATION_STEPS,
-    Locks,
-    begin_lock,
-    can_predict_phases,
-    count_fix,
-    is_step_due,
-    judge_lock,
-    may_start,
-)
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
 from rx_pipeline.track.state import PhaseFilters, has_echoes, predict
 from rx_pipeline.watch.findings import Findings
@@ -59,7 +50,7 @@ class Tracker(Struct):
         centre_hz = scenario.radio.carrier_hz + band.offset_hz[band.occupied].mean()
         self.by_phases = PhaseFilters(setup, users * self.uses_phase, centre_hz, in_echoes=in_echoes)
         self.steadied = Steadied(self.by_phases)
-        self.locks = Locks(users)
+        self.locks = lock.Locks(users)
         self.phases = Phases(setup, users)
         self.gains = Gains(setup)
         self.sensitivity = Sensitivity(setup)
@@ -127,13 +118,15 @@ def _advance(
     if not (tracker.uses_phase and tracks.alive[user] and elapsed_s >= 0) or findings.gross or findings.too_few:
         locks.steps[user] = 0
         return False
+    if elapsed_s == 0:
+        return False
     if locks.steps[user] == 0:
-        if not (elapsed_s > 0 and may_start(locks, work, tracks, latest, user)):
+        if not lock.may_start(locks, work, tracks, latest, user):
             return False
         start_filter(work, latest, user, tracks.filters.mean[user], tracker.lasting_cov[user])
-        begin_lock(locks, user)
+        lock.begin_lock(locks, user)
         anchor_phases(tracker.phases, work, latest, user)
-    elif not (elapsed_s > 0 and is_step_due(locks, work, user, elapsed_s) and _step(tracker, latest, user, repeats)):
+    elif not (lock.is_step_due(locks, work, user, elapsed_s) and _step(tracker, latest, user, repeats)):
         return False
     read_timed_pose(work, latest, user)
     return True
@@ -143,7 +136,7 @@ def _advance(
 def _step(tracker: Tracker, latest: Soundings, user: int, repeats: float) -> bool:
     """Of the phase filter. Returns whether there is a fix."""
     work, locks = tracker.by_phases, tracker.locks
-    step_s, locks.step_s[user], followed = locks.step_s[user], 0, can_predict_phases(locks, work, user)
+    step_s, locks.step_s[user], followed = locks.step_s[user], 0, lock.can_predict_phases(locks, work, user)
     predict(work, latest.setup, user, step_s, tracker.lasting_cov[user])
     locks.height_due_s[user] -= step_s
     if locks.height_due_s[user] <= 0:
@@ -153,7 +146,7 @@ def _step(tracker: Tracker, latest: Soundings, user: int, repeats: float) -> boo
         steady(tracker.steadied, work, user)
         return False
     repeats = max(repeats * latest.elapsed_s[user] / step_s, 1.0)
-    count_fix(locks, user, observe_fix(work, tracker.sensitivity, latest, user, repeats))
+    lock.count_fix(locks, user, observe_fix(work, tracker.sensitivity, latest, user, repeats))
     if followed:
         locks.unfollowed_s[user] = 0
     else:
@@ -165,7 +158,7 @@ def _step(tracker: Tracker, latest: Soundings, user: int, repeats: float) -> boo
 def _check_phases(tracker: Tracker, latest: Soundings, user: int) -> None:
     work, locks = tracker.by_phases, tracker.locks
     surprise = observe_phases(tracker.phases, work, tracker.gains, latest, user, locks.unheard_s[user])
-    judge_lock(locks, user, surprise, tracker.phases.coherence)
+    lock.judge_lock(locks, user, surprise, tracker.phases.coherence)
     if not work.drifting and is_spinning(work, locks.steps):
         work.drifting = True
         for other in range(len(locks.steps)):  # they have taken part of the drift for something else
@@ -176,7 +169,7 @@ def _check_phases(tracker: Tracker, latest: Soundings, user: int) -> None:
 @inline
 def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
     state, cov, tracks, work = tracker.state[user], tracker.cov[user], tracker.by_delays, tracker.by_phases
-    if tracker.locks.steps[user] > PROBATION_STEPS:
+    if tracker.locks.steps[user] > lock.PROBATION_STEPS:
         tracker.mode[user] = CARRIER
         assign_values(state, tracker.steadied.filters.mean[user])
         assign_matrix(cov, tracker.steadied.filters.cov[user])

@@ -52,10 +52,7 @@ class Scene:
         self._results.mend()
         for topic in newest.keys() & {*TOPICS, b"csi"}:
             try:
-                self._latest[topic], self._heard_s[topic] = (
-                    read_message(newest[topic], topic) or {},
-                    time.monotonic(),
-                )
+                self._latest[topic], self._heard_s[topic] = (read_message(newest[topic], topic) or {}, time.monotonic())
             except Rejected as error:
                 self._throttle.warn(error.reason, f"skipped a message: {error}")
         if self._truth:

@@ -11,7 +11,6 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import conj, zero_rows
 from rx_pipeline.jit.struct import Struct, variable
-from rx_pipeline.numerics.linalg import scale
 from rx_pipeline.numerics.small import scale_values
 from rx_pipeline.paths import POSE_SIZE, Setup, X, Y, copy_pose
 from rx_pipeline.sounding import Soundings
@@ -111,5 +110,5 @@ def forget(evidence: Evidence) -> None:
     for antenna in range(len(evidence.score)):
         scale_values(evidence.information[antenna], kept)
     for guide in range(len(evidence.snr)):
-        scale(evidence.ripple[guide], kept)
-        scale(evidence.ripple_var[guide], kept)
+        scale_values(evidence.ripple[guide], kept)
+        scale_values(evidence.ripple_var[guide], kept)

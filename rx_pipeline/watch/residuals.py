@@ -17,8 +17,8 @@ from rx_pipeline.locate.delays.atoms import Atoms, fit_gains, project
 from rx_pipeline.locate.echoes.likelihood import LEAST_SNR, place_paths, suppose_pose, suppose_room
 from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.locate.echoes.wiener import filter_guide
-from rx_pipeline.numerics.linalg import combine, copy, dot, energy, power, scale
-from rx_pipeline.numerics.small import inner
+from rx_pipeline.numerics.linalg import combine, dot, energy, power
+from rx_pipeline.numerics.small import assign_values, inner, scale_values
 from rx_pipeline.paths import HEIGHT, POSE_SIZE, Setup, antenna_count, range_m, steer, trace
 from rx_pipeline.sounding import Soundings
 
@@ -61,8 +61,8 @@ def residual_in_the_open(residual: Residual, latest: Soundings, user: int) -> No
             residual.ripple[guide, b] = conj(channel[b] - atoms.residual[b]) * residual.weighted[b]
         for path in range(count):
             project(atoms, residual.shapes[path], residual.gain[:count])
-            copy(residual.weighted_shape, atoms.residual)
-            scale(residual.weighted_shape, precision)
+            assign_values(residual.weighted_shape, atoms.residual)
+            scale_values(residual.weighted_shape, precision)
             _add_path(residual, setup, guide, path)
 
 
@@ -82,7 +82,7 @@ def residual_in_echoes(residual: Residual, echoes: Echoes, latest: Soundings, us
         residual.leftover[guide] = dot(channel, residual.weighted).real / setup.used
         for path in range(antenna_count(setup, guide)):
             combine(residual.weighted_shape, residual.shapes[path], wiener.precision, setup.subcarriers)
-            scale(residual.weighted_shape, precision)
+            scale_values(residual.weighted_shape, precision)
             _add_path(residual, setup, guide, path)
 
 

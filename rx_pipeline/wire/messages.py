@@ -123,14 +123,7 @@ def pos_body(header: Header, estimate: "Estimate", users: object = None) -> Body
 def unsolved_body(header: Header, scenario: "Scenario", reason: str) -> Body:
     """What a replay writes for a rejected frame."""
     users = [{"id": user.id, **NO_FIX} for user in scenario.users]
-    return {
-        "v": VERSION,
-        "site": scenario.name,
-        **header.body(),
-        "users": users,
-        "stage_us": {},
-        "rejected": reason,
-    }
+    return {"v": VERSION, "site": scenario.name, **header.body(), "users": users, "stage_us": {}, "rejected": reason}
 
 
 def csi_body(header: Header, estimate: "Estimate") -> Body:

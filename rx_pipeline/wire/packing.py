@@ -86,11 +86,8 @@ class PosPacker:
         table, first_byte = estimate.field("table"), estimate.first_byte("table")
         table_words: Array = first_byte // WORD_BYTES + np.arange(table.size).reshape(table.shape)
         rows = [[Blank(FLOAT64, word) for word in row] for row in table_words.tolist()]
-        record_bytes, counts, times = (
-            first_byte + table.nbytes,
-            ("seq", "t_ns", "radio_t_ns", "clipped"),
-            ("decode_us", "last_publish_us"),
-        )
+        record_bytes = first_byte + table.nbytes
+        counts, times = ("seq", "t_ns", "radio_t_ns", "clipped"), ("decode_us", "last_publish_us")
         self._layout = struct.Struct(f"={record_bytes}s{len(counts)}Q{len(times) + len(estimate.stage_us)}d")
         self._words = bytearray(self._layout.size)
         words = itertools.count(record_bytes // WORD_BYTES)

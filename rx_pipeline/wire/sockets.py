@@ -47,11 +47,7 @@ class _End:
         self._socket.linger = 0
         self._socket.hwm = queue_length(message_bytes)
         # A peer whose machine lost power never closes its connection.
-        self._socket.tcp_keepalive, self._socket.tcp_keepalive_idle, self._socket.tcp_keepalive_intvl = (
-            1,
-            5,
-            1,
-        )
+        self._socket.tcp_keepalive, self._socket.tcp_keepalive_idle, self._socket.tcp_keepalive_intvl = (1, 5, 1)
 
     def __enter__(self) -> Self:
         return self

@@ -14,7 +14,7 @@ from rx_pipeline.recordings.responses import read_responses
 from tests.cli.test_commands import table
 from tests.helpers import noise
 from tests.running import finish
-from tests.sounder import BENCH_ROOM, bench, frequencies_hz, sound, write_site
+from tests.sounder import BENCH_ROOM, bench, frequencies_hz, sound
 
 SCENARIO = bench()
 HZ = frequencies_hz(SCENARIO, 64)
@@ -31,7 +31,7 @@ WRITERS = {
 
 def saved(folder, arrays, name="plain.npz", scenario=SCENARIO):
     WRITERS[name](folder / name, {key: value for key, value in arrays.items() if value is not None})
-    return folder / name, "--scenario", write_site(scenario, folder / "site.toml")
+    return folder / name, "--scenario"(scenario, folder / "site.toml")
 
 
 @pytest.fixture

@@ -30,7 +30,7 @@ def test_bpvi_finds_the_maximum_likelihood_delays_and_their_variance(warm, nulls
         order = np.argsort(frame.lines.delay[0, antennas])
         assert np.abs((frame.lines.delay[0, antennas][order] - best.x) / deviation).max() < 0.2
         # A mean-field variance takes the other lines as known: it is the bound for one tone.
-        spread = np.var(2 * np.pi * waveform.subcarrier_numbers(scenario)[waveform.occupied(scenario)] / 32)
+        spread = np.var(2 * np.pi * np.arange(32)[waveform.occupied(scenario)] / 32)
         energy = frame.setup.used * np.abs(frame.lines.gain[0, antennas]) ** 2
         np.testing.assert_allclose(frame.lines.delay_var[0, antennas], NOISE_VAR / (2 * energy * spread), rtol=0.2)
 

@@ -17,7 +17,7 @@ NOISE_VAR = 1e-10
 SHARES = np.array([0.6, 0.03, 0.1, 0.2, 0.05, 0.06, 0.01])
 
 
-def plain_covariances(geometry, pose, shares, snr):
+def plain_covariances(geometry, pose, shares, snr, heard=1.0):
     """Each waveguide's, from the power over delay summed on a fine grid."""
     scenario, (direct, blur, near, middle, far, floor, reverberation) = geometry.scenario, shares
     extra_m = (np.arange(-1000, 20000) + 0.5) / 100
@@ -32,13 +32,16 @@ def plain_covariances(geometry, pose, shares, snr):
     point_m = geometry.with_height(pose[:2])
     distance_m, late_m = geometry.distance_m(point_m), likelihood.LATE_M
     weights = np.array([distance_m**-2, (1 + late_m / geometry.typical_range_m()) ** 2 / (distance_m + late_m) ** 2])
+    weights = weights**geometry.blend * heard ** (1 - geometry.blend)
     ways = (geometry.paths_from(point_m * [1, 1, sign]) for sign in (1, -1))
-    straight, bounced = (scenario_band(scenario).steering(way.delay_s * 1e8 + pose[2]) for way in ways)
+    straight, bounced = (
+        scenario_band(scenario).steering(way.delay_s * geometry.band.width_hz + pose[2]) for way in ways
+    )
     for own, level in zip(geometry.antennas_by_guide(), snr, strict=True):
         weight, late_weight = weights[:, own] / weights[:, own].sum() * 2
         parts = (weight, straight, direct + early), (late_weight, straight, late), (weight, bounced, floor)
         paths = sum((atoms[own].T * each) @ atoms[own].conj() * shape for each, atoms, shape in parts)
-        yield level * (paths + reverberation * np.eye(32))
+        yield level * (paths + reverberation * np.eye(len(paths)))
 
 
 @kernel
@@ -46,18 +49,24 @@ def suppose(model, shares):
     suppose_room(model, shares)
 
 
-@pytest.mark.parametrize("nulls", [[], [-16, -15, 0, 5, 15]])
-def test_likelihood_and_wiener_filter_match_dense_algebra(nulls):
-    scenario = scenario_with(users(power_db=[0]), {"radio.null_subcarriers": nulls, "area.user_height_m": 1})
+WIDE = {"radio.sample_rate_hz": 2e8, "radio.subcarriers": 64, "radio.cyclic_prefix": 40}
+
+
+@pytest.mark.parametrize("band", [{}, {"radio.null_subcarriers": [-16, -15, 0, 5, 15]}, WIDE])
+def test_likelihood_and_wiener_filter_match_dense_algebra(band):
+    scenario = scenario_with(users(power_db=[0]), band, {"area.user_height_m": 1})
     geometry, frame, channel = observed(scenario, [[3, 1]], NOISE_VAR)
     model, used = EchoModel(geometry), waveform.occupied(scenario)
     snr = np.mean(np.abs(channel[0][:, used]) ** 2, axis=1) / NOISE_VAR - 1
     model.pose[:, :3] = np.random.default_rng(0).normal([3, 1, 0], 0.2, (8, 3))
+    frame.fixes.level[0] = levels = np.array([1, 0.1, 3, 1, 2, 0.5])
     suppose(model, SHARES)
     weigh_hypotheses(model, frame, 0)
     for lane in 7, 0:
         cost, filtered, error_var = 0, [], 0
-        for heard, cov in zip(channel[0], plain_covariances(geometry, model.pose[lane], SHARES, snr), strict=True):
+        for heard, cov in zip(
+            channel[0], plain_covariances(geometry, model.pose[lane], SHARES, snr, levels), strict=True
+        ):
             noisy = cov[used][:, used] + np.eye(used.sum())
             cost += np.linalg.slogdet(noisy)[1] + heard[used].conj() @ np.linalg.solve(noisy, heard[used]) / NOISE_VAR
             wiener = cov[:, used] @ np.linalg.inv(noisy)
@@ -66,7 +75,7 @@ def test_likelihood_and_wiener_filter_match_dense_algebra(nulls):
         assert model.log_determinant[lane] + model.energy[lane] == pytest.approx(cost.real, abs=0.01)
     frame.fixes.pose[0] = model.pose[0]
     filter_channel(Wiener(frame.setup), model, frame, 0)
-    np.testing.assert_allclose(from_rows(frame.fixes.channel[0], 32), filtered, atol=1e-8)
+    np.testing.assert_allclose(from_rows(frame.fixes.channel[0], len(used)), filtered, atol=1e-8)
     assert frame.fixes.channel_var[0] == pytest.approx(error_var, rel=1e-3)
 
 

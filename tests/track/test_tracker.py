@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rx_pipeline import Receiver
-from tests.helpers import IN_A_ROOM, scenario_with, simulate, solve_tracks
+from tests.helpers import IN_A_ROOM, oversize, scenario_with, simulate, solve_tracks
 
 NO_PHASE = {"receiver.carrier_phase": False}
 BOBBING = {"user.bob_m": 0.02}
@@ -30,6 +30,7 @@ def test_the_phase_sharpens_tracks_and_leaves_the_fixes_alone(name):
     assert (ours.locked.mean() > 0.99, plain.locked.any()) == (True, False)
     assert np.median(ours.error_m) < most_share * np.median(plain.error_m)
     assert min(ours.coverage, plain.coverage) > 0.85
+    assert max(oversize(ours.deviations), oversize(plain.deviations)) < (7 if name == "heights" else 4)
     assert np.median(ours.velocity_error_m_s) < 0.1
     np.testing.assert_array_equal(ours.fix_error_m, plain.fix_error_m)
 
@@ -54,7 +55,7 @@ def cut(batch, frames):
 
 
 @pytest.mark.parametrize("mishap", ["gap", "jump", "shadow"])
-def test_it_falls_back_to_delays_and_locks_again(walk, mishap):
+def test_it_bridges_a_gap_or_a_shadow_and_starts_again_after_a_jump(walk, mishap):
     frames = np.r_[:1000, 1500:3000]
     batch, time_s = cut(walk, frames), 1e-3 * (frames if mishap == "gap" else np.arange(len(frames)))
     if mishap == "shadow":
@@ -62,7 +63,7 @@ def test_it_falls_back_to_delays_and_locks_again(walk, mishap):
         batch, time_s = walk._replace(samples=[*walk.samples[:1000], *silence, *walk.samples[1200:]]), None
     tracks = solve_tracks(Receiver(scenario_with(base="demo")), batch, skip=990, time_s=time_s)
     assert tracks.locked[[0, -1]].all()
-    assert (~tracks.locked).any(axis=0).all()
+    assert (~tracks.locked).any(axis=0).tolist() == [mishap == "jump"] * 4
     assert np.mean(tracks.deviations > 25) < 0.005
     assert np.median(tracks.error_m[-500:]) < 0.005
 
@@ -74,6 +75,7 @@ def test_very_fast_frames_do_not_pull_the_track_away():
     tracks = solve_tracks(Receiver(scenario), simulate(scenario, 20_000), skip=15_000)
     assert tracks.locked.all()
     assert tracks.coverage > 0.7
+    assert oversize(tracks.deviations) < 4
     assert np.median(tracks.error_m) < 0.5 * np.median(tracks.fix_error_m)
 
 
@@ -89,4 +91,14 @@ def test_waveguides_whose_phases_drift_apart_do_no_harm(walk, spin_rad_s, wander
     batch = walk._replace(samples=list(walk.samples * np.exp(1j * np.outer(phase, [0, 1]))[..., None]))
     ours, plain = (solve_tracks(Receiver(scenario_with(each, base="demo")), batch, skip=500) for each in ({}, NO_PHASE))
     assert ours.coverage > 0.85
+    assert oversize(ours.deviations) < 2.5
     assert np.median(ours.error_m) < 1.2 * np.median(plain.error_m)
+
+
+@pytest.mark.parametrize("silence_s", [3, 1e3, 1e6, 1e9])
+def test_after_any_silence_a_track_takes_up_its_first_fix(walk, silence_s):
+    receiver = Receiver(scenario_with(base="demo"))
+    receiver.process_many(walk.samples[:200])
+    for fix in receiver.process(walk.samples[2000], silence_s).users:
+        np.testing.assert_allclose(fix.track[:2], (fix.x_m, fix.y_m), atol=1e-3)
+        assert 0.99 < fix.track.cov_m2[0] / fix.cov_m2[0] < 10

@@ -12,6 +12,7 @@ from tests.helpers import (
     ROOM,
     WALK,
     observed,
+    oversize,
     projection_residual,
     scenario_with,
     simulate,
@@ -68,6 +69,8 @@ def test_a_fault_is_named_and_no_fix_is_confidently_wrong(name):
     assert kinds(receiver)[0] == kind
     assert not outcomes.ok.any()
     assert outcomes.coverage > 0.9
+    # A fix with too few antennas is given the whole area, and a droop's shift cannot be stated.
+    assert oversize(outcomes.deviations) < {"dead, with too few left": 50, "droop": 40, "survey": 10}.get(name, 5)
 
 
 @pytest.mark.parametrize("room", [{}, IN_A_ROOM], ids=["open", "room"])

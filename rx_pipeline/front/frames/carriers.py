@@ -17,8 +17,8 @@ from rx_pipeline.jit.lanes import Rows, at, phasor, put, to_rows, zero_rows
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.model import waveform
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, invert, scale
-from rx_pipeline.numerics.small import assign_values
+from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, invert
+from rx_pipeline.numerics.small import assign_values, scale_values
 from rx_pipeline.sounding import Soundings
 
 MOST_STEPS = 12
@@ -227,7 +227,7 @@ def _complete_basis(work: Carriers, count: int) -> None:
             _remove_pilots(work, vector)
             for earlier in range(row):
                 add_scaled(vector, work.spare[earlier], -dot(work.spare[earlier], vector))
-        scale(vector, 1 / math.sqrt(energy(vector)))
+        scale_values(vector, 1 / math.sqrt(energy(vector)))
 
 
 @inline

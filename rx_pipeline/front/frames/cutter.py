@@ -62,13 +62,10 @@ class Cutter:
             self._in_step = self._solver.process(samples, time_s)
             return self._in_step
         reading = self._solver.try_frame(samples)
-        if (
-            reading.noise_var
-            > max(MISALIGNED_NOISE, self._solver.back.setup.limits.noise_ratio) * self._in_step.noise_var
-        ):
-            raise Rejected(
-                "broken", 'the radio lost an unknown number of samples; restart it, or set framing = "search"'
-            )
+        most_ratio = max(MISALIGNED_NOISE, self._solver.back.setup.limits.noise_ratio)
+        if reading.noise_var > most_ratio * self._in_step.noise_var:
+            cure = 'restart it, or set framing = "search"'
+            raise Rejected("broken", f"the radio lost an unknown number of samples; {cure}")
         if reading.good > 0 and start >= doubt:
             self._cleared = doubt
         return self._solver.conclude(time_s)

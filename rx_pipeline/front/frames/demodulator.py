@@ -17,7 +17,8 @@ from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.grouping import Grouping
 from rx_pipeline.numerics.fft import INPUT, Fft, transform
-from rx_pipeline.numerics.linalg import dot, energy, power, scale
+from rx_pipeline.numerics.linalg import dot, energy, power
+from rx_pipeline.numerics.small import scale_values
 from rx_pipeline.sounding import Soundings
 
 LEAST_NOISE_STREAMS = 4
@@ -91,7 +92,7 @@ def demodulate(demod: Demod, latest: Soundings) -> bool:
     levels_changed = settle_levels(demod.levels, latest)
     for guide in range(latest.setup.guides):
         for user in range(demod.users):
-            scale(latest.measured[user, guide], 1 / math.sqrt(latest.noise_level[guide]))
+            scale_values(latest.measured[user, guide], 1 / math.sqrt(latest.noise_level[guide]))
     coupling = demod.coupling
     for user in range(demod.users):
         latest.measured_var[user] = latest.noise_var * coupling.cov[user, user].real

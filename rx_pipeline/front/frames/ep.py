@@ -15,7 +15,8 @@ from rx_pipeline.front.frames.demodulator import Coupling
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Rows, at, conj, put, splat, total, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.linalg import add_scaled, clear, copy, invert
+from rx_pipeline.numerics.linalg import add_scaled, clear, invert
+from rx_pipeline.numerics.small import assign_values
 from rx_pipeline.paths import Setup
 from rx_pipeline.sounding import ABSENT, Soundings, mean_power
 
@@ -98,7 +99,7 @@ def _send_messages(ep: Ep, latest: Soundings, first: bool) -> float:
 
 @inline
 def _extrinsic_mean(ep: Ep, latest: Soundings, user: int, guide: int, own: float, priors_have_means: bool) -> None:
-    copy(ep.message, ep.prior[user, guide])
+    assign_values(ep.message, ep.prior[user, guide])
     for other in range(len(ep.prior)):
         factor = at(ep.precision[user], other) * own
         add_scaled(ep.message, latest.measured[other, guide], factor)

@@ -3,7 +3,8 @@
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, put, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, energy, invert
+from rx_pipeline.numerics.linalg import add_scaled, clear, dot, energy, invert
+from rx_pipeline.numerics.small import assign_values
 from rx_pipeline.paths import Setup
 
 RIDGE = 1e-6  # keeps two paths with one delay from making the system singular
@@ -40,7 +41,7 @@ def project(atoms: Atoms, channel: Rows, gain: Array) -> float:
     clear(atoms.correlation)
     for row in range(count):
         put(atoms.correlation, row, dot(channel, atoms.steering[row]))
-    copy(atoms.residual, channel)
+    assign_values(atoms.residual, channel)
     for row in range(count):
         gain[row] = dot(atoms.correlation, atoms.gram[row])
         add_scaled(atoms.residual, atoms.steering[row], -gain[row])

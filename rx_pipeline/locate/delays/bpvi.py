@@ -15,7 +15,8 @@ from rx_pipeline.jit.lanes import WIDTH, Rows, at, conj, splat, total, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.delays.atoms import Atoms, fit_gains
 from rx_pipeline.locate.delays.profile import Profiler, delay_profile
-from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, energy, power
+from rx_pipeline.numerics.linalg import add_scaled, clear, dot, energy, power
+from rx_pipeline.numerics.small import assign_values
 from rx_pipeline.paths import Setup, path_delay, steer
 from rx_pipeline.sounding import ABSENT, Soundings, is_heard, share_of
 
@@ -70,7 +71,7 @@ def _follow(bpvi: Bpvi, latest: Soundings, user: int, guide: int) -> bool:
 @inline
 def _acquire(bpvi: Bpvi, latest: Soundings, user: int, guide: int) -> None:
     first, end = latest.setup.first_antenna[guide], latest.setup.first_antenna[guide + 1]
-    copy(bpvi.atoms.residual, latest.message[user, guide])
+    assign_values(bpvi.atoms.residual, latest.message[user, guide])
     for line in range(end - first):
         clear(bpvi.message[line])
         bpvi.message_var[line] = 0

@@ -6,7 +6,8 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, at, splat, to_rows, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.delays.atoms import Atoms, fit_gains
-from rx_pipeline.numerics.linalg import copy, power
+from rx_pipeline.numerics.linalg import power
+from rx_pipeline.numerics.small import assign_values
 from rx_pipeline.paths import Setup, steer
 from rx_pipeline.sounding import Soundings, is_heard, share_of
 
@@ -38,7 +39,7 @@ def _pursue(omp: Omp, latest: Soundings, user: int, guide: int) -> None:
     setup, channel = latest.setup, latest.message[user, guide]
     first, end = setup.first_antenna[guide], setup.first_antenna[guide + 1]
     delay, gain = latest.lines.delay[user, first:end], latest.lines.gain[user, first:end]
-    copy(omp.atoms.residual, channel)
+    assign_values(omp.atoms.residual, channel)
     for line in range(len(delay)):
         delay[line] = _best_delay(omp, setup, delay[:line])
         steer(setup, omp.atoms.steering[line], delay[line], setup.occupied)

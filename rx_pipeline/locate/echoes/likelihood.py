@@ -17,17 +17,7 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.model.geometry import LIGHT_M_S, Geometry
 from rx_pipeline.numerics.linalg import clear, eliminate, energy
 from rx_pipeline.numerics.toeplitz import Toeplitz
-from rx_pipeline.paths import (
-    BY_FLOOR,
-    POSE_SIZE,
-    STRAIGHT,
-    Setup,
-    Z,
-    copy_pose,
-    delay_after,
-    range_m,
-    ray_m,
-)
+from rx_pipeline.paths import BY_FLOOR, POSE_SIZE, STRAIGHT, Setup, Z, copy_pose, delay_after, range_m, ray_m
 from rx_pipeline.sounding import Soundings
 
 DIRECT, BLUR, NEAR, MIDDLE, FAR, FLOOR, REVERBERATION, SHARES = range(8)
@@ -223,7 +213,4 @@ def _extend(predictor: Rows, order: int, reflection: Rows) -> None:
     predictor[order] = splat(0j)
     for tap in range(order // 2 + 1):
         early, late = predictor[tap], predictor[order - tap]
-        predictor[tap], predictor[order - tap] = (
-            early - reflection * conj(late),
-            late - reflection * conj(early),
-        )
+        predictor[tap], predictor[order - tap] = (early - reflection * conj(late), late - reflection * conj(early))

@@ -25,27 +25,12 @@ from rx_pipeline.locate.echoes.starts import Starts, propose_starts, take_start
 from rx_pipeline.locate.echoes.wiener import Wiener, filter_channel
 from rx_pipeline.locate.search import Grid
 from rx_pipeline.locate.sensitivity import Sensitivity
-from rx_pipeline.locate.verdict import (
-    SEPARATE,
-    Candidates,
-    add_candidate,
-    judge,
-    outside_penalty,
-    weigh_rivals,
-)
+from rx_pipeline.locate.verdict import SEPARATE, Candidates, add_candidate, judge, outside_penalty, weigh_rivals
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.numerics.linalg import power
 from rx_pipeline.numerics.small import assign_matrix
 from rx_pipeline.paths import Setup, X, Y, copy_pose, squared_deviations
-from rx_pipeline.sounding import (
-    ABSENT,
-    UNEXPLAINED,
-    Soundings,
-    channel_power,
-    is_heard,
-    mark_absent,
-    share_of,
-)
+from rx_pipeline.sounding import ABSENT, AMBIGUOUS, OK, Soundings, channel_power, is_heard, mark_absent, share_of
 
 MOST_TRIED = 5  # starts
 FOLLOWING_STEPS, SEARCHING_STEPS = 4, 10
@@ -88,7 +73,7 @@ def locate_in_echoes(work: Echoes, latest: Soundings, thread: int, threads: int)
         followed = _follow(work, latest, user)
         explained = _conclude(work, latest, user)
         waited, patience = hypotheses.unsearched[user], hypotheses.patience[user]
-        lost = latest.fixes.status[user] == ABSENT or _has_jumped(hypotheses, user)
+        lost = _is_lost(latest, hypotheses, user)
         # A search that has just found nothing new would find nothing now.
         in_doubt = not (followed and explained) and (waited > patience / DOUBT_HASTE or lost)
         due = waited > patience * (1 + user % 16 / 16)  # so that users come due apart
@@ -97,14 +82,15 @@ def locate_in_echoes(work: Echoes, latest: Soundings, thread: int, threads: int)
             _search(work, latest, user)
             _conclude(work, latest, user)
             hypotheses.unsearched[user], hypotheses.patience[user] = 0, min(2 * patience + 1, MOST_PATIENCE)
-            if _has_jumped(hypotheses, user):
+            if _is_lost(latest, hypotheses, user):  # so that whatever follows junk is searched for
                 hypotheses.patience[user] = hypotheses.recent_fixes[user] = 0
         age_hypotheses(hypotheses, user, latest.elapsed_s[user])
 
 
 @inline
-def _has_jumped(hypotheses: Hypotheses, user: int) -> bool:
-    return _apart(hypotheses.recent[user], hypotheses.pose[user, BEST], hypotheses.cov[user, BEST]) > JUMP
+def _is_lost(latest: Soundings, hypotheses: Hypotheses, user: int) -> bool:
+    jump = _apart(hypotheses.recent[user], hypotheses.pose[user, BEST], hypotheses.cov[user, BEST])
+    return bool(latest.fixes.status[user] == ABSENT or jump > JUMP)
 
 
 @kernel
@@ -201,10 +187,11 @@ def learn_from_fix(work: Echoes, latest: Soundings, user: int, is_due: bool) -> 
     A misfit is believed only once it has lasted, so that junk leaves the room alone.
     """
     room, status, young = work.room, latest.fixes.status[user], work.room.observations < YOUNG
-    if status != UNEXPLAINED or room.explained_s[user] == -np.inf:
+    fits = status in (OK, AMBIGUOUS)
+    if fits or room.explained_s[user] == -np.inf:
         room.explained_s[user] = latest.time_s[user]
     passing = abs(latest.time_s[user] - room.explained_s[user]) <= PASSING_S * min(room.observations / YOUNG, 1.0)
-    if status == UNEXPLAINED and (passing or (work.hypotheses.shapeless[user] and not young)):
+    if not fits and (passing or work.hypotheses.shapeless[user]):
         return
     for _ in range(3 if young else int(is_due)):
         recall(work.hypotheses, user, BEST, work.cloud)

@@ -10,20 +10,8 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, splat, with_lane
 from rx_pipeline.jit.struct import Struct, variable
-from rx_pipeline.locate.echoes.likelihood import (
-    BLUR,
-    DIRECT,
-    FAR,
-    FLOOR,
-    MIDDLE,
-    NEAR,
-    REVERBERATION,
-    SHARES,
-    EchoModel,
-    mix_spectra,
-    suppose_pose,
-    weigh_hypotheses,
-)
+from rx_pipeline.locate.echoes import likelihood
+from rx_pipeline.locate.echoes.likelihood import BLUR, DIRECT, FAR, FLOOR, MIDDLE, NEAR, REVERBERATION, SHARES
 from rx_pipeline.numerics.small import total_of
 from rx_pipeline.paths import Setup
 from rx_pipeline.sounding import Soundings
@@ -65,13 +53,13 @@ def late_var(room: Room, setup: Setup) -> float:
 
 
 @kernel
-def learn_room(room: Room, model: EchoModel, latest: Soundings, user: int, pose: Array) -> None:
+def learn_room(room: Room, model: likelihood.EchoModel, latest: Soundings, user: int, pose: Array) -> None:
     """One observation. The pose should be a draw from the posterior: its mean would hide what the pose absorbs."""
-    suppose_pose(model, pose)
+    likelihood.suppose_pose(model, pose)
     for kind in range(SHARES):
         model.share[kind] = with_lane(splat(complex(room.shares[kind])), kind, complex(room.shares[kind] * (1 + NUDGE)))
-    mix_spectra(model)
-    weigh_hypotheses(model, latest, user)
+    likelihood.mix_spectra(model)
+    likelihood.weigh_hypotheses(model, latest, user)
     room.observations += 1
     kept = 1 - max(4 / (room.observations + 4), 1 / MEMORY)  # early ones were made with poor shares
     for kind in range(SHARES):

@@ -3,18 +3,8 @@
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, Rows, at, in_lane, put, splat, zero_rows
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.locate.echoes.likelihood import (
-    BLUR,
-    DIRECT,
-    EARLY,
-    EchoModel,
-    fill_lags,
-    guide_snr,
-    mix_spectra,
-    place_paths,
-    suppose_pose,
-    suppose_room,
-)
+from rx_pipeline.locate.echoes import likelihood
+from rx_pipeline.locate.echoes.likelihood import BLUR, DIRECT, EARLY, EchoModel, fill_lags, guide_snr, place_paths
 from rx_pipeline.numerics.linalg import combine, dot, power
 from rx_pipeline.numerics.toeplitz import invert_toeplitz
 from rx_pipeline.paths import Setup, steer
@@ -45,10 +35,10 @@ def invert_covariance(model: EchoModel, setup: Setup, guide: int, snr: float, pr
 @kernel
 def invert_echoes(model: EchoModel, shares: Array, latest: Soundings, user: int, pose: Array, precisions: Rows) -> None:
     """The same for all that is not a direct path, on each waveguide."""
-    suppose_room(model, shares)
+    likelihood.suppose_room(model, shares)
     model.share[DIRECT] = splat(0j)
-    mix_spectra(model)
-    suppose_pose(model, pose)
+    likelihood.mix_spectra(model)
+    likelihood.suppose_pose(model, pose)
     place_paths(model, latest, user)
     for guide in range(latest.setup.guides):
         invert_covariance(model, latest.setup, guide, guide_snr(latest, user, guide), precisions[guide])
@@ -65,7 +55,7 @@ def filter_guide(wiener: Wiener, model: EchoModel, latest: Soundings, user: int,
 def filter_channel(wiener: Wiener, model: EchoModel, latest: Soundings, user: int) -> float:
     """Sets the channel, its variance and the direct paths' gains at the user's fix. Returns the whitened energy."""
     setup, fixes, unexplained, whitened = latest.setup, latest.fixes, 0.0, 0.0
-    suppose_pose(model, fixes.pose[user])
+    likelihood.suppose_pose(model, fixes.pose[user])
     place_paths(model, latest, user)
     for guide in range(setup.guides):
         filter_guide(wiener, model, latest, user, guide)

@@ -3,7 +3,8 @@
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import at, put
 from rx_pipeline.locate.open.fit import Fit
-from rx_pipeline.numerics.linalg import add_scaled, clear, copy, dot, invert, power
+from rx_pipeline.numerics.linalg import add_scaled, clear, dot, invert, power
+from rx_pipeline.numerics.small import assign_values
 from rx_pipeline.paths import Setup, antenna_count, steer, trace
 from rx_pipeline.sounding import Soundings
 
@@ -52,7 +53,7 @@ def _invert_gram(fit: Fit, latest: Soundings, first_user: int, guide: int) -> No
     for slot in range(len(fit.pose)):
         ridge = _ridge(fit, latest, first_user, slot)
         for row in range(slot * count, (slot + 1) * count):
-            copy(inverse[row], gram[row])
+            assign_values(inverse[row], gram[row])
             put(inverse[row], row, at(gram[row], row) + ridge)
     invert(inverse, len(fit.pose) * count)
 
@@ -70,7 +71,7 @@ def _subtract_paths(fit: Fit, latest: Soundings, first_user: int, guide: int) ->
     """Solves for the gains, leaves the residual in `error` and `weighted`, and returns the misfit."""
     slots, count, misfit = len(fit.pose), antenna_count(latest.setup, guide), 0.0
     for slot in range(slots):
-        copy(fit.error[slot], fit.channel[first_user + slot, guide])
+        assign_values(fit.error[slot], fit.channel[first_user + slot, guide])
     _weigh_errors(fit, guide)
     clear(fit.correlation)
     for slot in range(slots):

@@ -25,16 +25,7 @@ from rx_pipeline.locate.verdict import (
 from rx_pipeline.model.scenario import Settings
 from rx_pipeline.numerics.linalg import power
 from rx_pipeline.numerics.small import scale_values
-from rx_pipeline.paths import (
-    POSE_SIZE,
-    Setup,
-    X,
-    Y,
-    antenna_count,
-    copy_pose,
-    path_delay,
-    squared_deviations,
-)
+from rx_pipeline.paths import POSE_SIZE, Setup, X, Y, antenna_count, copy_pose, path_delay, squared_deviations
 from rx_pipeline.sounding import ABSENT, OK, Soundings, is_heard, mark_absent, share_of
 
 STRONG_PATH = 25.0  # a gain's power over its variance: noise does not reach this

@@ -26,10 +26,8 @@ def weigh_misfit(latest: Soundings, user: int) -> float:
 def judge_fit(latest: Soundings, user: int) -> None:
     setup, fixes = latest.setup, latest.fixes
     explained = fixes.misfit[user] <= setup.limits.misfit
-    if (
-        explained
-        and channel_power(latest, user) * (setup.antennas + 1) < setup.limits.presence * fixes.channel_var[user]
-    ):
+    faint = channel_power(latest, user) * (setup.antennas + 1) < setup.limits.presence * fixes.channel_var[user]
+    if explained and faint:
         mark_absent(latest, user)
     else:
         judge(latest, user, explained)

@@ -9,7 +9,8 @@ from rx_pipeline.jit.lanes import at
 from rx_pipeline.locate.open.curvature import add_information, add_priors, differentiate, invert_information
 from rx_pipeline.locate.open.fit import Fit, parameter_count
 from rx_pipeline.locate.open.gains import project_gains
-from rx_pipeline.numerics.linalg import clear, combine, dot, power, scale
+from rx_pipeline.numerics.linalg import clear, combine, dot, power
+from rx_pipeline.numerics.small import scale_values
 from rx_pipeline.paths import Setup
 from rx_pipeline.sounding import Soundings
 
@@ -27,7 +28,7 @@ def refine(fit: Fit, latest: Soundings, first_user: int) -> float:
     for steps_left in range(MOST_STEPS, -1, -1):
         misfit = _evaluate(fit, latest, first_user)
         if misfit > best and steps_left > 0 and length > 1e-3:  # overshot: go half of the way back
-            scale(fit.step, 0.5)
+            scale_values(fit.step, 0.5)
             _move(setup, fit, -1.0)
             length /= 2
             continue
@@ -40,7 +41,7 @@ def refine(fit: Fit, latest: Soundings, first_user: int) -> float:
             return max(misfit - gain, 0.0)
         if steps_left == 0 or not gain > 1e-3 * misfit:
             break
-        scale(fit.step, min(1.0, LONGEST_STEP / length))
+        scale_values(fit.step, min(1.0, LONGEST_STEP / length))
         _move(setup, fit, 1.0)
     clear(fit.step)
     return best
