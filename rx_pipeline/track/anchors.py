@@ -13,8 +13,8 @@ from rx_pipeline.sounding import Soundings
 from rx_pipeline.track.kalman import SPEED
 from rx_pipeline.track.state import FIRST_SPIN, FIX_ERROR, MEAN_HEIGHT, PLACE, VELOCITY, PhaseFilters, read_pose
 
-BOB_M, HEIGHT_EVERY_S = 0.05, 0.02  # the height is observed to be its mean, this well and this often
-LEAST_HEIGHT_VAR_M2 = 0.02**2  # of the mean height
+BOB_M, HEIGHT_EVERY_S = 0.035, 0.02  # the height is observed to be its mean, this well and this often
+LEAST_HEIGHT_VAR_M2 = 0.01**2  # of the mean height, where the scenario calls it known
 FIRST_SPEED_VAR, FIRST_CLIMB_M_S = 0.5**2, 0.3
 FIRST_SPIN_RAD_S = 100.0
 FIX_GATE = 25.0  # squared standard deviations

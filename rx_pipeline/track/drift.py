@@ -29,14 +29,16 @@ class Steadied(Struct):
 
 @kernel
 def is_spinning(work: PhaseFilters, running: Array) -> bool:
-    """`running` is positive for the users whose filters count."""
+    """`running` is positive for the users whose filters count. Where they disagree, each is less sure than it says."""
     for spin in range(FIRST_SPIN, work.first_phase):
-        weighted, precision = 0.0, 1e-30
+        weighted, precision, squared, users = 0.0, 1e-30, 0.0, 0
         for user in range(len(running)):
             if running[user] > 0:
-                weighted += work.filters.mean[user, spin] / work.filters.cov[user, spin, spin]
-                precision += 1 / work.filters.cov[user, spin, spin]
-        if weighted**2 > SURELY_SPINNING * (1 + 2 * work.echo_var) * precision:
+                rate, own = work.filters.mean[user, spin], 1 / work.filters.cov[user, spin, spin]
+                weighted, precision, squared = weighted + own * rate, precision + own, squared + own * rate**2
+                users += 1
+        common = weighted**2 / precision
+        if common > SURELY_SPINNING * max(1 + 2 * work.echo_var, (squared - common) / max(users - 1, 1)):
             return True
     return False
 

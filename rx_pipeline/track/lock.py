@@ -79,7 +79,8 @@ def is_step_due(locks: Locks, work: PhaseFilters, user: int, elapsed_s: float) -
         locks.steps[user] = 0
         return False
     locks.skipped[user] += 1
-    can_wait = _phase_var(work, user, locks.unheard_s[user] + elapsed_s) < IDLE_STEP_VAR
+    calm = locks.surprise[user] < ONE_SURPRISE / PHASE_MEMORY  # else a lost lock would be published for longer
+    can_wait = calm and _phase_var(work, user, locks.unheard_s[user] + elapsed_s) < IDLE_STEP_VAR
     if can_wait and (locks.skipped[user] <= MOST_SKIPPED or locks.step_s[user] <= SHORTEST_STEP_S):
         return False
     locks.steps[user], locks.skipped[user] = locks.steps[user] + 1, 0

@@ -28,7 +28,7 @@ BOB_SD_M, BOB_EVERY = 0.015, 32  # of a walker's height; fixes between checks of
 REVERBERANT_RAD2 = 0.04  # with less than this in the phases, the fixes hardly feel the room
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
 LASTING_IN_ECHOES = 0.5  # of a fix's covariance
-STEADY_ECHOES = 0.6  # real echoes are a few mirror images, so a walk averages them out less than the filter expects
+STEADY_ECHOES = 0.75  # real echoes are a few mirror images, so a walk averages them out less than the filter expects
 COV_MEMORY_S = 0.1
 MOST_PHASE_ANTENNAS, MOST_WHITENING_VALUES = 128, 2**24  # larger sites keep to tracks from delays
 LEAST_ERROR_M, LEAST_ERROR_IN_ECHOES_M = 0.0002, 0.003  # what no filter can know of: a survey's last millimetres
@@ -96,15 +96,18 @@ def _lasting_in_the_open(latest: Soundings, user: int) -> float:
 @inline
 def _learn_lasting_error(tracker: Tracker, findings: Findings, latest: Soundings, user: int, lasting: float) -> None:
     status, cov, fixes = latest.fixes.status[user], tracker.lasting_cov[user], tracker.by_delays.fixes[user]
-    new = tracker.mode[user] == NO_TRACK or fixes <= 1
+    new, fix_cov = tracker.mode[user] == NO_TRACK or fixes <= 1, latest.fixes.cov[user]
     doubted = findings.misfits or findings.misfitting[user] or findings.too_few
     if status == ABSENT or not (status == OK or new or doubted):
         return
     lasting = 1.0 if doubted or findings.biased else max(lasting, 1 - 1 / findings.widening[user])
     share = 1.0 if new else min(max(latest.elapsed_s[user] / COV_MEMORY_S, 1 / fixes, 1e-2), 1.0)
+    if not (new or doubted or findings.biased):  # a harmonic mean, as a vague fix hardly moves the track
+        usual, own = cov[X, X] + cov[Y, Y] + 1e-12, lasting * (fix_cov[X, X] + fix_cov[Y, Y])
+        share *= usual / (share * usual + (1 - share) * own)
     for row in X, Y:
         for column in X, Y:
-            cov[row, column] += share * (lasting * latest.fixes.cov[user, row, column] - cov[row, column])
+            cov[row, column] += share * (lasting * fix_cov[row, column] - cov[row, column])
 
 
 @kernel

@@ -3,6 +3,8 @@ import pytest
 
 from rx_pipeline.model.geometry import LIGHT_M_S
 from rx_pipeline.track import state
+from rx_pipeline.track.drift import is_spinning
+from rx_pipeline.track.state import FIRST_SPIN, PhaseFilters
 from tests.helpers import observed, scenario_with, users
 
 STEP_S = 0.004
@@ -38,3 +40,11 @@ def test_the_covariance_moves_by_the_steps_jacobian(site):
     jacobian = np.transpose([step(mean + by, 0)[0] - step(mean - by, 0)[0] for by in 1e-4 * np.eye(len(mean))]) / 2e-4
     cov = 1e-4 * np.cov(np.random.default_rng(0).normal(size=(len(mean), 100)))
     np.testing.assert_allclose(step(mean, cov)[1] - step(mean, 0)[1], jacobian @ cov @ jacobian.T, atol=1e-7)
+
+
+@pytest.mark.parametrize(("spins_rad_s", "spinning"), [([-2.0, -2.1, -1.9], True), ([0.1, -6.0, -0.2], False)])
+def test_a_spin_is_believed_only_if_the_users_agree_on_it(spins_rad_s, spinning):
+    _, latest, _ = observed(scenario_with(), np.zeros((4, 2)), 1.0)
+    work = PhaseFilters(latest.setup, 3, 28e9, in_echoes=False)
+    work.filters.mean[:, FIRST_SPIN], work.filters.cov[:, FIRST_SPIN, FIRST_SPIN] = spins_rad_s, 0.3**2
+    assert is_spinning(work, np.ones(3, int)) == spinning

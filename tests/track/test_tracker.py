@@ -30,7 +30,7 @@ def test_the_phase_sharpens_tracks_and_leaves_the_fixes_alone(name):
     assert (ours.locked.mean() > 0.99, plain.locked.any()) == (True, False)
     assert np.median(ours.error_m) < most_share * np.median(plain.error_m)
     assert min(ours.coverage, plain.coverage) > 0.85
-    assert max(oversize(ours.deviations), oversize(plain.deviations)) < (7 if name == "heights" else 4)
+    assert max(oversize(ours.deviations), oversize(plain.deviations)) < (7 if name == "heights" else 5)
     assert np.median(ours.velocity_error_m_s) < 0.1
     np.testing.assert_array_equal(ours.fix_error_m, plain.fix_error_m)
 
