@@ -9,6 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from rx_pipeline import BadInput, load_scenario
+from rx_pipeline.bench.rig import write_scenario
 from rx_pipeline.cli.main import app
 from rx_pipeline.recordings.responses import read_responses
 from tests.cli.test_commands import table
@@ -31,7 +32,7 @@ WRITERS = {
 
 def saved(folder, arrays, name="plain.npz", scenario=SCENARIO):
     WRITERS[name](folder / name, {key: value for key, value in arrays.items() if value is not None})
-    return folder / name, "--scenario"(scenario, folder / "site.toml")
+    return folder / name, "--scenario", write_scenario(scenario, folder / "site.toml")
 
 
 @pytest.fixture
