@@ -37,7 +37,7 @@ MOST_ECHO_POINTS = 2048  # of the small grid: the echo model's time and memory g
 
 
 class BackEnd:
-    """A front end fills `latest`, calls `locate` as often as it likes, and then `conclude` if it keeps the result."""
+    """A front end fills `latest`, calls `locate` as often as it likes, and may then `keep` and `report` the result."""
 
     def __init__(
         self, scenario: Scenario, grouping: Grouping, noise_dimensions: int, stopwatch: Stopwatch, threads: int = 1
@@ -70,11 +70,15 @@ class BackEnd:
         self.estimate_delays()
         self.fit_poses()
 
-    def conclude(self, time_s: float, clipped: int = 0) -> Estimate:
-        stopwatch = self._stopwatch
+    def keep(self, time_s: float) -> None:
+        """Learns from the fresh users' fixes, and tracks them."""
         self._watch(time_s)
-        stopwatch.charge("watch")
+        self._stopwatch.charge("watch")
         self._track()
+
+    def report(self, clipped: int = 0) -> Estimate:
+        """All that has been kept since the last report. No user may have been located twice in between."""
+        stopwatch = self._stopwatch
         self._summarise()
         estimate = Estimate(self.scenario, self._bytes(), self._record.dtype, clipped, stopwatch.stage_us)
         if not self._is_as_measured:
@@ -91,6 +95,7 @@ class BackEnd:
     def restart_searches(self) -> None:
         fixes, tracker = self.latest.fixes, self._tracker
         fixes.status[:], fixes.pose[:], fixes.cleared_fixes[:], fixes.level[:] = ABSENT, 0, 0, 1
+        self.latest.unreported[:] = False
         self.hypotheses.take_over(Hypotheses(len(fixes.status)))
         tracker.mode[:], tracker.by_delays.alive[:], tracker.locks.steps[:] = NO_TRACK, False, 0
 

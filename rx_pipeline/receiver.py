@@ -1,7 +1,7 @@
 """The way from samples, or from measured channels, to positions. Read this file first.
 
     frames in step ──── front/frames ─────┐
-                                          ├─▶ soundings ─▶ back_end.py ─▶ Estimate
+    tags' bursts ────── front/tags ───────┼─▶ soundings ─▶ back_end.py ─▶ Estimate
     channel responses ─ front/responses ──┘
 
 A front end turns what arrives into *soundings* (`sounding.py`), and drives a back end that is built for its band.
@@ -16,9 +16,14 @@ from numpy.typing import ArrayLike
 from rx_pipeline.conditions import Finding, current_findings, guide_snr_db
 from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.estimate import Estimate, Estimates
+from rx_pipeline.front.counts import Counts
+from rx_pipeline.front.frames.cutter import Cutter
 from rx_pipeline.front.frames.solver import MOST_PASSES, FrameSolver, frame_grouping
+from rx_pipeline.front.frames.synchroniser import Synchroniser
 from rx_pipeline.front.responses.solver import ResponseSolver
 from rx_pipeline.front.responses.sweep import as_frequencies, as_numbers, as_response, sweep_for
+from rx_pipeline.front.tags.solver import TagSolver
+from rx_pipeline.front.tags.stream import TagStream
 from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.summary import record_type
@@ -39,7 +44,8 @@ class Receiver:
         self._responses: ResponseSolver | None = None
         if scenario.has_frames:
             self._frames = FrameSolver(scenario, frame_grouping(scenario), threads, most_passes)
-        self._last: FrameSolver | ResponseSolver | None = self._frames  # that was used
+        self._tags = TagSolver(scenario) if scenario.has_tags else None
+        self._last: FrameSolver | TagSolver | ResponseSolver | None = self._frames or self._tags  # that was used
         self._next_s = np.zeros(len(scenario.users))  # the default time of each user's next response
 
     @property
@@ -52,7 +58,15 @@ class Receiver:
 
     @property
     def stages(self) -> list[str]:
-        return self.frames.stopwatch.stages
+        return (self._tags or self.frames).stopwatch.stages
+
+    def open_stream(self, counts: Counts, period_s: float) -> Cutter | Synchroniser | TagStream:
+        """For an unbroken stream of samples. `period_s` is the time between aligned frames."""
+        if self._tags:
+            self._last = self._tags
+            return TagStream(self._tags, counts)
+        searching = self.scenario.receiver.framing == "search"
+        return Synchroniser(self.frames, counts) if searching else Cutter(self.frames, counts, period_s)
 
     def process(self, samples: ArrayLike, time_s: float | None = None) -> Estimate:
         """Solves one frame of complex samples, (waveguides, samples), with or without its idle gap.
@@ -126,7 +140,7 @@ class Receiver:
 
     def reset(self, *, keep_conditions: bool = False) -> None:
         """Forgets what came before: the tracks, where each search starts, and the conditions that it has learnt."""
-        for solver in self._frames, self._responses:
+        for solver in self._frames, self._tags, self._responses:
             if solver:
                 solver.back.restart_searches()
                 if not keep_conditions:

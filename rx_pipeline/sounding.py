@@ -60,6 +60,7 @@ class Soundings(Struct):
         self.message_var = np.ones(users)
         self.power = np.zeros(users)  # the message's mean
         self.time_s = np.full(users, -np.inf)
+        self.unreported = np.zeros(users, np.bool_)  # whether it has been kept, and is in no result yet
         self.elapsed_s = np.full(users, period_s)  # since the user's sounding before
         self.shift_s = np.zeros(users)  # the delay that the front end has taken out
         self.frequency_hz = np.full(users, np.nan)  # the carrier offset that it has taken out
@@ -102,7 +103,7 @@ def stamp(latest: Soundings, time_s: float) -> None:
     for user in fresh_users(latest):
         if latest.time_s[user] > -np.inf:
             latest.elapsed_s[user] = time_s - latest.time_s[user]
-        latest.time_s[user] = time_s
+        latest.time_s[user], latest.unreported[user] = time_s, True
 
 
 @inline

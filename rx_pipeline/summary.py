@@ -46,19 +46,21 @@ class Summary(Struct):
 
 @kernel
 def summarise(summary: Summary, latest: Soundings, tracker: Tracker) -> None:
-    """A user who is not fresh is absent, and its track coasts to the fresh ones' time."""
+    """A user with no sounding since the last record is absent, and its track coasts to the fresh ones' time."""
     for guide in range(latest.setup.guides):
         summary.noise_var[guide] = latest.noise_var * latest.noise_level[guide]
     for user in range(len(summary.table)):
         for column in range(COLUMNS):
             summary.table[user, column] = np.nan
-        summary.status[user] = latest.fixes.status[user] if latest.first_user <= user < latest.end_user else ABSENT
+        summary.status[user] = latest.fixes.status[user] if latest.unreported[user] else ABSENT
+        latest.unreported[user] = False
         if summary.status[user] != ABSENT:
             _put_fix(summary, latest, user)
             _put_channel(summary, latest, user)
         elif not math.isnan(summary.delay_s[user, 0]):  # not yet blank
             _blank_channel(summary, user)
-        _put_track(summary, tracker, user, latest.time_s[latest.first_user] - latest.time_s[user])
+        age_s = latest.time_s[latest.first_user] - latest.time_s[user]
+        _put_track(summary, tracker, user, age_s if summary.status[user] == ABSENT else 0.0)
 
 
 @inline

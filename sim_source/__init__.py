@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sim_source.laboratory import Simulated, simulate
+    from sim_source.laboratory import Simulated, SimulatedTags, simulate
 
-__all__ = ["Simulated", "simulate"]
+__all__ = ["Simulated", "SimulatedTags", "simulate"]
 
 
 def __getattr__(name: str) -> Any:

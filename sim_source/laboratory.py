@@ -11,6 +11,7 @@ from rx_pipeline.model.loading import load_scenario
 from rx_pipeline.model.scenario import FRAMED, Scenario
 from sim_source.front_end import in_root_mw
 from sim_source.simulator import Simulator
+from sim_source.tags import TagSimulator
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,14 +24,33 @@ class Simulated:
     bound_m: Array  # (frames, users): the root of the Cramér-Rao bound, for the direct paths
 
 
-def simulate(scenario: Scenario | str | Path, frames: int, seed: int | None = None) -> Simulated:
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulatedTags:
+    """An unbroken stream in √mW, and a row for each burst in it."""
+
+    samples: Array  # (waveguides, samples), complex64
+    time_s: Array
+    user: Array  # numbers in the scenario's order
+    position_m: Array  # (bursts, 2)
+
+
+def _stream(scenario: Scenario, periods: int) -> SimulatedTags:
+    samples, bursts, _ = zip(*TagSimulator(scenario).blocks(periods), strict=True)
+    columns = map(np.concatenate, zip(*bursts, strict=True))
+    return SimulatedTags(np.hstack([in_root_mw(scenario, block) for block in samples]), *columns)
+
+
+def simulate(scenario: Scenario | str | Path, frames: int, seed: int | None = None) -> Simulated | SimulatedTags:
     """The seed is the scenario's unless one is given.
 
     Frames come whole, as `Receiver.process` takes them, even where the scenario searches for them.
+    Independent tags give an unbroken stream instead, of so many periods of `frame_rate_hz`.
     """
     if not isinstance(frames, int | np.integer) or frames < 1:
         raise BadInput(f"frames must be a whole number from 1 up, not {frames!r}")
     scenario = load_scenario(scenario, {} if seed is None else {"simulation.seed": seed})
+    if scenario.has_tags:
+        return _stream(scenario, int(frames))
     simulator = Simulator(load_scenario(scenario, FRAMED))
     users, guides = len(scenario.users), len(scenario.waveguides)
     result = Simulated(

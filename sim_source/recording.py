@@ -2,21 +2,26 @@
 
 import csv
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
+from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.output.files import csv_text, replacing
 from rx_pipeline.recordings.writer import meta_text
 from sim_source.simulator import Batch, Simulator
+from sim_source.tags import TagSimulator
+
+Piece = tuple[Array, Sequence[Sequence[object]]]  # samples, and the rows of their truth
 
 
 def record(scenario: Scenario, text: str, folder: Path, frames: int, advance: Callable[[int], None]) -> None:
     """`text` is the scenario's file. Nothing in the folder is replaced until all is written."""
-    simulator, digest = Simulator(scenario), hashlib.sha512()
+    scenario.need_waveform()
+    digest = hashlib.sha512()
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as files:
         data = files.enter_context(replacing(folder / "iq.sigmf-data", "wb"))
@@ -25,17 +30,36 @@ def record(scenario: Scenario, text: str, folder: Path, frames: int, advance: Ca
             for name in ("iq.sigmf-meta", "scenario.toml", "truth.csv")
         )
         truth = csv.writer(table, lineterminator="\n")
-        truth.writerow(["seq", "user", "x_m", "y_m", "bound_m"])
-        for batch in simulator.batches(frames):
-            interleaved = np.concatenate(batch.samples, axis=1).swapaxes(0, 1).tobytes()
+        for samples, rows in (_bursts if scenario.has_tags else _frames)(scenario, frames, advance):
+            interleaved = samples.swapaxes(0, 1).tobytes()
             data.write(interleaved)
             digest.update(interleaved)
-            truth.writerows(_truth_rows(simulator, batch))
-            advance(len(batch.seq))
+            truth.writerows(rows)
         datatype = "cf32_le" if scenario.simulation.full_scale_dbm is None else "ci16_le"
         details = {"core:sha512": digest.hexdigest(), "core:recorder": "sim-source"}
         meta.write(meta_text(scenario.radio, datatype, len(scenario.waveguides), details))
         copy.write(text)
+
+
+def _frames(scenario: Scenario, frames: int, advance: Callable[[int], None]) -> Iterator[Piece]:
+    simulator, heading = Simulator(scenario), [["seq", "user", "x_m", "y_m", "bound_m"]]
+    for batch in simulator.batches(frames):
+        yield np.concatenate(batch.samples, axis=1), [*heading, *_truth_rows(simulator, batch)]
+        heading = []
+        advance(len(batch.seq))
+
+
+def _bursts(scenario: Scenario, periods: int, advance: Callable[[int], None]) -> Iterator[Piece]:
+    heading, done, ids = [["time_s", "user", "x_m", "y_m"]], 0.0, [csv_text(user.id) for user in scenario.users]
+    for block in TagSimulator(scenario).blocks(periods):
+        rows = [
+            [f"{at_s:.12f}", ids[user], f"{x:.9g}", f"{y:.9g}"]
+            for at_s, user, (x, y) in zip(*block.bursts, strict=True)
+        ]
+        yield block.samples, heading + rows
+        more = block.samples.shape[1] * scenario.radio.frame_rate_hz / scenario.radio.sample_rate_hz
+        advance(int(done + more) - int(done))
+        heading, done = [], done + more
 
 
 def _truth_rows(simulator: Simulator, batch: Batch) -> Iterator[list[object]]:

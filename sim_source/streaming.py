@@ -7,10 +7,14 @@ from collections.abc import Iterator
 from threading import Event
 from typing import Any
 
+import numpy as np
+
 from rx_pipeline.model.geometry import Array
+from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.wire.messages import iq_body
 from rx_pipeline.wire.sockets import Outlet
 from sim_source.simulator import Simulator
+from sim_source.tags import BLOCK_SAMPLES, TagSimulator
 
 log = logging.getLogger(__name__)
 BATCH_S = 0.004  # of frames made at once: making them holds up sending
@@ -18,23 +22,30 @@ FLUSH_MS = 1000
 LATE_S = 0.25  # more than a busy machine's stall
 
 
-def stream(simulator: Simulator, outlet: Outlet, rate_hz: float, frames: int | None, stop: Event) -> None:
+def stream(scenario: Scenario, outlet: Outlet, rate_hz: float, frames: int | None, stop: Event) -> None:
     """Frame n is due n periods after the first, so a late frame delays no other. A rate of 0 is unpaced."""
+    if scenario.has_tags:
+        messages = _blocks(TagSimulator(scenario), frames, outlet)
+        frames_each = BLOCK_SAMPLES * scenario.radio.frame_rate_hz / scenario.radio.sample_rate_hz
+    else:
+        messages, frames_each = _frames(Simulator(scenario), rate_hz, frames, outlet), 1.0
     if frames is not None:
         log.info("waiting for a subscriber to iq")
         while not outlet.wants(b"iq") and not stop.is_set():
             outlet.read_subscriptions(wait_ms=100)
-    name, ids = secrets.token_hex(6), [user.id for user in simulator.scenario.users]
+    name, ids = secrets.token_hex(6), [user.id for user in scenario.users]
     start_s, sent, warned = None, 0, False
-    for samples, position_m, sending in _frames(simulator, rate_hz, frames, outlet):
+    for samples, position_m, sending in messages:
         if start_s is None:
             start_s = time.monotonic()
-        while rate_hz and not stop.is_set() and (early_s := start_s + sent / rate_hz - time.monotonic()) > 0:
+        while (
+            rate_hz and not stop.is_set() and (early_s := start_s + sent * frames_each / rate_hz - time.monotonic()) > 0
+        ):
             time.sleep(min(early_s, 0.1))
         if stop.is_set():
             return
         if rate_hz and not warned and -early_s > LATE_S:
-            warned, held_hz = True, sent / (time.monotonic() - start_s)
+            warned, held_hz = True, sent * frames_each / (time.monotonic() - start_s)
             log.warning("cannot hold %g frames a second, only %.0f; lower --rate or free a core", rate_hz, held_hz)
         header = {"stream": name, "seq": sent, "t_ns": time.time_ns()}
         outlet.send(b"iq", header | iq_body(samples))
@@ -42,7 +53,7 @@ def stream(simulator: Simulator, outlet: Outlet, rate_hz: float, frames: int | N
             outlet.send(b"truth", header | {"users": _truth(ids, position_m, sending)})
         sent += 1
     outlet.linger(FLUSH_MS)
-    log.info("sent %d frames in %.3f s", sent, time.monotonic() - (start_s or 0))
+    log.info("sent %d frames in %.3f s", sent * frames_each, time.monotonic() - (start_s or 0))
 
 
 def _frames(
@@ -51,6 +62,12 @@ def _frames(
     for batch in simulator.batches(frames, max(1, int(BATCH_S * rate_hz)) if rate_hz else 2**16):
         outlet.read_subscriptions()
         yield from zip(batch.samples, batch.position_m, batch.sending, strict=True)
+
+
+def _blocks(simulator: TagSimulator, periods: int | None, outlet: Outlet) -> Iterator[tuple[Array, Array, Array]]:
+    for block in simulator.blocks(periods):
+        outlet.read_subscriptions()
+        yield block.samples, block.position_m, np.ones(len(block.position_m), bool)
 
 
 def _truth(ids: list[str], position_m: Array, sending: Array) -> list[dict[str, Any]]:

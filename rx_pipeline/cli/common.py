@@ -207,10 +207,11 @@ def open_source(
 ) -> "Inlet":
     from rx_pipeline.wire.sockets import Inlet
 
-    scenario.need_frames()
+    scenario.need_waveform()
     ours = wire_format == "msgpack"
     if keys and not ours:
         log.warning("GNU Radio's sinks have no CURVE, so the keys do not protect the samples")
     topics = [] if socket == "pull" else [b"iq" if ours else b""]
-    message_bytes = 8 * len(scenario.waveguides) * scenario.frame_samples if ours else 2**16
+    samples = scenario.frame_samples if scenario.has_frames else 2**16
+    message_bytes = 8 * len(scenario.waveguides) * samples if ours else 2**16
     return Inlet(endpoint, topics, keys if ours else None, "source", message_bytes, beside)

@@ -35,7 +35,7 @@ def demo(
     from rx_pipeline.service.processes import Child
     from rx_pipeline.wire.sockets import Inlet
 
-    load_scenario(file_or_name).need_frames()
+    load_scenario(file_or_name).need_waveform()
     (source, publish), page = _free_endpoints(source, publish), _free_page(listen)
     with quiet_broken_pipe(), ExitStack() as stack:
         results = stack.enter_context(Inlet(publish, [b"pos", b"stats"], None, "receiver"))
@@ -78,20 +78,22 @@ def _free_page(address: str) -> str | None:
 
 def _watch(results: "Inlet", truth: "Inlet", source: "Child", receiver: "Child", stop: Event) -> None:
     from rx_pipeline.cli.display import showing
-    from rx_pipeline.wire.parsing import parse_positions, read_message
+    from rx_pipeline.wire.holding import with_held_fixes
+    from rx_pipeline.wire.messages import unpack
+    from rx_pipeline.wire.parsing import parse_positions
     from rx_pipeline.wire.truth import Truth
 
-    true_positions, latest, solved, busy_s = Truth(truth), None, 0, time.monotonic()
+    true_positions, latest, solved, shown, busy_s = Truth(truth), None, 0, 0, time.monotonic()
     with showing() as display:
         while not stop.is_set():
             if (parts := results.receive())[:1] == [b"pos"]:
-                latest, solved, busy_s = parts, solved + 1, time.monotonic()
+                latest, solved, busy_s = with_held_fixes(unpack(parts[1]), latest), solved + 1, time.monotonic()
             true_positions.drain()
             receiver.check()
             ended = source.has_finished() and time.monotonic() - busy_s > DRAIN_S
             if display.due or ended:
-                if latest and (body := read_message(latest, b"pos")):
-                    frame, latest = parse_positions(body), None
+                if latest and solved > shown:
+                    frame, shown = parse_positions(latest), solved
                     display.update(frame, true_positions.errors_m(frame))
                 display.draw()
             if ended:

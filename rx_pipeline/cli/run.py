@@ -53,7 +53,7 @@ def run(
         raise BadInput(f"--max-age {max_age:g} is no time to wait; give seconds, such as 0.1")
     backlog = Backlog(max_backlog or 64, max_age or (math.inf if max_backlog else 0.1))
     scenario = load_scenario(file_or_name)
-    scenario.need_frames()
+    scenario.need_waveform()
     guides = len(scenario.waveguides)
     with Outlet(publish, keys, 2048 + 8 * guides * len(scenario.users) * scenario.radio.subcarriers) as outlet:
         if metrics:

@@ -90,11 +90,14 @@ def _write_csv(messages: Iterator[Body | None]) -> None:
 
 def _show(messages: Iterator[Body | None]) -> None:
     from rx_pipeline.cli.display import showing
+    from rx_pipeline.wire.holding import with_held_fixes
     from rx_pipeline.wire.parsing import parse_positions
 
+    last: dict[str, Body] = {}
     with showing() as display:
         for body in messages:
             if body:
+                last[body["site"]] = body = with_held_fixes(body, last.get(body["site"]))
                 display.update(parse_positions(body))
             if display.due:
                 display.draw()

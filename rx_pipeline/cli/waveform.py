@@ -15,23 +15,28 @@ def waveform(
     out: Annotated[Path, typer.Option(metavar="FILE", help="Its suffix is the format: .sigmf-meta, .cf32 or .ci16.")],
     frames: Annotated[int, typer.Option(min=1, max=10**9, help="One is enough for a transmitter that loops.")] = 1,
 ) -> None:
-    """Write one user's frames, for a transmitter to play in a loop."""
+    """Write one user's frames, or one tag's bursts, for a transmitter to play in a loop."""
     import numpy as np
 
+    from rx_pipeline.model.bursts import BurstFormat
     from rx_pipeline.model.loading import load_scenario
     from rx_pipeline.model.waveform import sent_frame
     from rx_pipeline.recordings.writer import write_repeated
 
     scenario = load_scenario(file_or_name)
-    scenario.need_frames()
-    radio, frame = scenario.radio, sent_frame(scenario, scenario.user_number(user))
+    scenario.need_waveform()
+    radio, number, burst = scenario.radio, scenario.user_number(user), BurstFormat(scenario)
+    frame = burst.loop(user) if scenario.has_tags else sent_frame(scenario, number)
+    sent, count, unit = scenario.pilot_samples, 1, "frames"
+    if scenario.has_tags:
+        sent, count, unit = burst.length, len(burst.gaps(user)), "bursts"
     write_repeated(out, frame, frames, radio, f"The pilots of user {user} at {scenario.name}")
-    power, samples = np.abs(frame[: scenario.pilot_samples]) ** 2, frames * len(frame)
-    rate_hz = radio.sample_rate_hz / len(frame)
+    power, samples = np.abs(frame[:sent]) ** 2, frames * len(frame)
+    rate_hz = count * radio.sample_rate_hz / len(frame)
     print(f"{printable(str(out))}: user {printable(user)}, on a carrier of {radio.carrier_hz / 1e9:.9g} GHz")
-    print(f"sample rate: {radio.sample_rate_hz / 1e6:.9g} MS/s, which gives {rate_hz:.6g} frames a second")
+    print(f"sample rate: {radio.sample_rate_hz / 1e6:.9g} MS/s, which gives {rate_hz:.6g} {unit} a second")
     print(f"length: {samples} samples, {1e3 * samples / radio.sample_rate_hz:.6g} ms")
     print(f"peak-to-average ratio: {10 * np.log10(power.max() / power.mean()):.1f} dB while the pilots are sent")
     gap = round(radio.sample_rate_hz / radio.frame_rate_hz) - scenario.pilot_samples
-    if gap > radio.frame_gap:
+    if gap > radio.frame_gap and scenario.has_frames:
         print(f"For the scenario's frame_rate_hz of {radio.frame_rate_hz:g}, set frame_gap = {gap} in [radio].")

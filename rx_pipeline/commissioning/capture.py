@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from rx_pipeline.front.frames.solver import FrameSolver, frame_grouping
 from rx_pipeline.front.frames.synchroniser import Synchroniser
 from rx_pipeline.front.queue import SampleQueue
 from rx_pipeline.front.responses.sweep import Sweep, make_sweep
+from rx_pipeline.front.tags.finder import Burst, Finder, no_tag
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.grouping import Grouping
 from rx_pipeline.model.loading import unchecked
@@ -76,6 +78,8 @@ def _is_usable(values: Array) -> bool:
 
 
 def capture(blocks: Blocks, scenario: Scenario, origin: str, most_size: float = math.inf) -> Capture:
+    if scenario.has_tags:
+        return _capture_bursts(blocks, scenario, origin, most_size)
     guides, period = len(scenario.waveguides), scenario.frame_samples
     most = max(8, min(MOST_FRAMES, MOST_VALUES // (guides * scenario.pilot_samples)))
     framer = _Framer(scenario)
@@ -99,6 +103,26 @@ def capture(blocks: Blocks, scenario: Scenario, origin: str, most_size: float = 
     frames = np.array([frame for _, frame in kept], np.complex64).reshape(-1, guides, scenario.pilot_samples)
     times_s = np.array([time_s for time_s, _ in kept])
     return Capture(frames, times_s, stretch[:, :wanted], frame_grouping(_anything(scenario), most_size))
+
+
+def _capture_bursts(blocks: Blocks, scenario: Scenario, origin: str, most_size: float) -> Capture:
+    """As channel responses, which is all that is left of them once they are found."""
+    radio, unnamed, random = scenario.radio, Counter[str](), np.random.default_rng(0)
+    finder, kept, seen = Finder(scenario, unnamed), list[Burst](), 0
+    most = min(MOST_FRAMES * min(len(scenario.users), 8), MOST_VALUES // (len(scenario.waveguides) * radio.subcarriers))
+    for position, samples in blocks:
+        finder.queue.push(position, samples, 0)
+        for burst in iter(finder.next, None):  # each has the same chance to be kept
+            place, seen = seen if seen < most else random.integers(seen + 1), seen + 1
+            if place < most:
+                kept[place : place + 1] = [burst]
+    if not kept:
+        raise BadInput(f"{origin}: {no_tag(unnamed)}")
+    user, start, _, _, channel, noise_var = map(np.array, zip(*sorted(kept, key=lambda each: each.start), strict=True))
+    band = finder.format.band
+    frequency_hz, h = radio.carrier_hz + band.offset_hz[band.occupied], channel[..., band.occupied]
+    sweep = make_sweep(_anything(scenario), frequency_hz, np.ones(len(frequency_hz), bool), most_size)
+    return Capture(h, start / radio.sample_rate_hz, h[:0, 0], sweep.grouping, sweep, user, noise_var)
 
 
 class _Framer:

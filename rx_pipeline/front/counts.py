@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from rx_pipeline.errors import Rejected
 from rx_pipeline.output.throttle import Throttle
 
+UNNAMED = "collisions", "strangers"  # the kinds of burst that give no fix
+
 
 @dataclass
 class Counts:
@@ -16,6 +18,7 @@ class Counts:
     lost: int = 0
     rejected: Counter[str] = field(default_factory=Counter)  # by reason
     unreadable: Counter[str] = field(default_factory=Counter)  # messages that name no frame, by reason
+    unnamed: Counter[str] = field(default_factory=Counter)  # tags' bursts, by kind
     clipped: int = 0  # solved frames
     streams: int = 0
     _throttle: Throttle = field(default_factory=Throttle)

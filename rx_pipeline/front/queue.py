@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rx_pipeline.errors import Rejected
+from rx_pipeline.estimate import Estimate
 from rx_pipeline.jit.lanes import Array
 
 
@@ -20,6 +22,16 @@ class Run(NamedTuple):
 class Window(NamedTuple):
     samples: Array
     t_ns: int  # the time stamp that came with the last of them
+
+
+class Outcome(NamedTuple):
+    """What a front end makes of a stretch of the stream."""
+
+    seq: int
+    t_ns: int
+    result: Estimate | Rejected
+    samples: Array
+    start: int  # in the stream
 
 
 class _Piece(NamedTuple):
@@ -68,6 +80,10 @@ class SampleQueue:
             if run.end > position or run.end == self.end:
                 return Run(run.first, run.end, self.finished or run.end < self.end)
         return Run(position, position, self.finished)
+
+    def piece_end(self, position: int) -> int:
+        """How far a window from here can reach without a copy."""
+        return next(piece.end for piece in self._pieces if piece.end > position)
 
     def missing(self, first: int, end: int) -> int:
         """How many of these samples never came."""

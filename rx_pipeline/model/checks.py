@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rx_pipeline.model.bursts import MOST_PPM, BurstFormat
 from rx_pipeline.model.geometry import Geometry, straight_m
-from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.model.scenario import MOST_USERS, Scenario
 from rx_pipeline.model.waveform import curve, occupied, pilot_condition
 
 MOST_FRAME_SAMPLES = 2**21  # over all waveguides
@@ -18,12 +19,14 @@ MOST_SURVEYED_PATHS = 1024  # users × antennas, where survey_sd_m makes each pa
 MOST_RESPONSE_DB = 60
 WORST_PILOT_CONDITION = 1e5
 LEAST_EMPTY_DELAYS = 12
+LEAST_PERIOD_BURSTS, MOST_LOOP_SAMPLES = 4, 2**27  # a tag's period: in bursts, and in samples
 ROUNDING_M = 1e-3  # a straight rod's length, written to the millimetre, is not too short
 
 
 def first_problem(scenario: Scenario) -> str | None:
     """Stops at the first complaint, so each check may rely on those before it."""
     frames = [_frame_sizes, _pilots, _frame_delays] if scenario.has_frames else [_half_a_waveform]
+    frames = [_frame_delays, _bursts] if scenario.has_tags else frames
     checks = _ranges, _users, _cables, _geometry, *frames, _radios, _settings
     return next((problem for check in checks for problem in check(scenario)), None)
 
@@ -60,6 +63,8 @@ def _ranges(scenario: Scenario) -> Iterator[str]:
 
 
 def _users(scenario: Scenario) -> Iterator[str]:
+    if len(scenario.users) > MOST_USERS and scenario.receiver.timing == "together":
+        yield f'user: at most {MOST_USERS} can send together; more need timing = "independent" in [receiver]'
     for name, count in Counter(user.id for user in scenario.users).items():
         if count > 1:
             yield f"user.id: {name!r} is a duplicate; give each user an id of its own"
@@ -121,6 +126,22 @@ def _pilots(scenario: Scenario) -> Iterator[str]:
             yield 'pilots.symbols: these pilots are almost dependent; add symbols or use sequence = "dft"'
 
 
+def _bursts(scenario: Scenario) -> Iterator[str]:
+    radio, burst, names = scenario.radio, BurstFormat(scenario), dict[int, str]()
+    if (period := radio.sample_rate_hz / radio.frame_rate_hz) < LEAST_PERIOD_BURSTS * burst.length:
+        most_hz = radio.sample_rate_hz / (LEAST_PERIOD_BURSTS * burst.length)
+        yield f"radio.frame_rate_hz: a tag must be silent between its bursts; use at most {math.floor(most_hz)}"
+    if period > MOST_LOOP_SAMPLES:
+        yield f"radio.frame_rate_hz: a tag's loop would have {period:.3g} samples; send more often"
+    if MOST_PPM * 1e-6 * radio.carrier_hz > radio.sample_rate_hz / 8:
+        yield "radio.sample_rate_hz: at this carrier a tag's crystal can move its signal out of the band; widen that"
+    if (size := len(scenario.users) * len(scenario.waveguides) * radio.subcarriers) > MOST_PATH_SUBCARRIERS:
+        yield f"user: users × waveguides × subcarriers is {size}, over {MOST_PATH_SUBCARRIERS}; split the site"
+    for user in scenario.users:
+        if (other := names.setdefault(burst.code(user.id), user.id)) != user.id:
+            yield f"user.id: {user.id!r} and {other!r} happen to give the same burst; rename one"
+
+
 def _geometry(scenario: Scenario) -> Iterator[str]:
     geometry = Geometry(scenario)
     spots = len(np.unique(geometry.antenna_m[:, :2].round(6), axis=0))
@@ -149,7 +170,7 @@ def _frame_delays(scenario: Scenario) -> Iterator[str]:
     if problem := band_problem(geometry):
         yield f"radio.subcarriers: {problem}"
     empty_delays = geometry.band.occupied.sum() - math.ceil(longest - shortest)
-    if len(scenario.users) == scenario.pilots.symbols and empty_delays < LEAST_EMPTY_DELAYS:
+    if scenario.has_frames and len(scenario.users) == scenario.pilots.symbols and empty_delays < LEAST_EMPTY_DELAYS:
         yield "pilots.symbols: neither a symbol nor a delay is left empty to measure the noise in; add a symbol"
 
 
@@ -172,6 +193,9 @@ def _settings(scenario: Scenario) -> Iterator[str]:
         yield f'pilots.symbols: clock = "free" needs spare symbols; use at least {len(scenario.users) + 1}'
     if settings.echoes and not settings.refine:
         yield "receiver.refine: the echo model is a refinement; set refine = true or echoes = false"
+    for key in ("start_sample", "sample_clock_ppm", "lost_samples", "silent_users") * scenario.has_tags:
+        if getattr(scenario.simulation, key):
+            yield f"simulation.{key}: this is for frames, and independent tags send none; leave it out"
     for key in "start_sample", "sample_clock_ppm", "lost_samples":
         if getattr(scenario.simulation, key) and settings.framing != "search":
             yield f'simulation.{key}: only an unframed stream has this; set framing = "search" in [receiver]'

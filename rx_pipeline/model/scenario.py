@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from operator import attrgetter
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from rx_pipeline.errors import BadInput
 
 MOST_SUBCARRIERS = 8192
 MOST_SYMBOLS = 256
-MOST_USERS = 128
+MOST_USERS, MOST_TAGS = 128, 4096
 MOST_WAVEGUIDES = 64
 MOST_ANTENNAS = 16  # on one waveguide
 
@@ -134,8 +134,15 @@ class Settings(Table):
     refine: bool = True
     clock: Word[Literal["shared", "free"]] = "shared"
     framing: Word[Literal["aligned", "search"]] = "aligned"
+    timing: Word[Literal["together", "independent"]] = "together"
     echoes: bool = False
     carrier_phase: bool = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _imply(cls, keys: Any) -> Any:
+        independent = isinstance(keys, dict) and _word(keys.get("timing")) == "independent"
+        return keys | {"clock": "free", "framing": "search"} if independent else keys
 
 
 class Room(Table):
@@ -177,6 +184,7 @@ class Simulation(Table):
     phase_noise_dbc_hz: Annotated[Real, Field(le=-40, ge=-math.inf)] = -math.inf
     dc_dbm: Decibels = -math.inf
     full_scale_dbm: Annotated[Real, Field(ge=-200, le=200)] | None = None
+    crystal_ppm: Real = Field(default=20.0, ge=0, le=1000)
     start_sample: Whole = Field(default=0, ge=0, le=2**24)
     sample_clock_ppm: Real = Field(default=0.0, ge=-1000, le=1000)
     lost_samples: Whole = Field(default=0, ge=0, le=2**24)
@@ -192,14 +200,22 @@ class Scenario(Table):
     pilots: Pilots = Pilots()
     area: Area
     waveguides: Sequence[Waveguide] = Field(alias="waveguide", min_length=1, max_length=MOST_WAVEGUIDES)
-    users: Sequence[User] = Field(alias="user", min_length=1, max_length=MOST_USERS)
+    users: Sequence[User] = Field(alias="user", min_length=1, max_length=MOST_TAGS)
     receiver: Settings = Settings()
     simulation: Simulation = Simulation()
 
     @property
-    def has_frames(self) -> bool:
-        """Whether it describes a waveform. Without one, only channel responses can be solved."""
+    def has_waveform(self) -> bool:
+        """Without one, only channel responses can be solved."""
         return bool(self.radio.subcarriers and self.radio.cyclic_prefix and self.pilots.symbols)
+
+    @property
+    def has_frames(self) -> bool:
+        return self.has_waveform and self.receiver.timing == "together"
+
+    @property
+    def has_tags(self) -> bool:
+        return self.has_waveform and not self.has_frames
 
     def user_number(self, name: str) -> int:
         ids = [user.id for user in self.users]
@@ -208,6 +224,11 @@ class Scenario(Table):
         return ids.index(name)
 
     def need_frames(self) -> None:
+        self.need_waveform()
+        if self.has_tags:
+            raise BadInput(f"{self.name}: receiver.timing: independent tags send no frames, and this needs frames")
+
+    def need_waveform(self) -> None:
         if missing := [key for key in FRAME_KEYS if not attrgetter(key)(self)]:
             raise BadInput(
                 f"{self.name}: {', '.join(missing)}: missing; samples need a waveform, and only channel responses "

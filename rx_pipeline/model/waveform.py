@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rx_pipeline.model.band import scenario_band
+from rx_pipeline.model.bursts import BurstFormat
 from rx_pipeline.model.geometry import Array, Geometry, Paths
 from rx_pipeline.model.scenario import Receiving, Scenario
 
@@ -40,9 +41,10 @@ def response(turns: Array, radio: Receiving) -> Array:
 
 
 def pilot_matrix(scenario: Scenario) -> Array:
-    """X[user, symbol]. Without frames, each user is measured once and alone."""
+    """X[user, symbol]. Without frames, each user is measured alone: once, or with a burst's energy."""
     if not scenario.has_frames:
-        return np.eye(len(scenario.users), dtype=complex)
+        symbols = len(BurstFormat(scenario).bodies) if scenario.has_tags else 1
+        return np.asarray(np.eye(len(scenario.users), dtype=complex) * symbols**0.5)
     pilots = scenario.pilots
     user, symbol = np.ogrid[: len(scenario.users), : pilots.symbols]
     if pilots.sequence == "dft":

@@ -25,7 +25,7 @@ def open_recording(
 ) -> "Recording | Responses":
     if holds_responses(paths, scenario):
         return read_responses(paths, scenario)
-    scenario.need_frames()
+    scenario.need_waveform()
     return Recording(paths, scenario, files, datatype)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.front.counts import Counts
-from rx_pipeline.front.frames.cutter import Cutter
-from rx_pipeline.front.frames.synchroniser import Synchroniser
+from rx_pipeline.front.tags.finder import no_tag
+from rx_pipeline.front.tags.stream import TagStream
 from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.recordings.reader import Recording
@@ -28,7 +28,10 @@ def replay(recording: Recording | Responses, receiver: Receiver, advance: Advanc
     if isinstance(recording, Responses):
         unit, blocks = "sounding", _responses(recording, receiver, advance)
     else:
-        unit, blocks = "frame", _frames(recording, receiver, advance, counts)
+        unit, blocks = (
+            "message" if receiver.scenario.has_tags else "frame",
+            _frames(recording, receiver, advance, counts),
+        )
     for block in blocks:
         for seq, result in block:
             if isinstance(result, Rejected):
@@ -42,26 +45,29 @@ def replay(recording: Recording | Responses, receiver: Receiver, advance: Advanc
         raise BadInput(f"{recording.paths[0]}: every {unit} was rejected ({', '.join(counts.rejected)})")
     if not anyone_heard:
         log.warning("no user is heard in any %s; `rx-pipeline check` can say why", unit)
-    troubles = {"lost": counts.lost, "rejected": counts.rejected.total(), "clipped": counts.clipped}
+    troubles = {"lost": counts.lost, "rejected": counts.rejected.total(), "clipped": counts.clipped, **counts.unnamed}
     log.info("solved %d %ss%s", counts.solved, unit, "".join(f", {n} {name}" for name, n in troubles.items() if n))
 
 
 def _frames(recording: Recording, receiver: Receiver, advance: Advance, counts: Counts) -> Iterator[list[Result]]:
-    scenario, solver = receiver.scenario, receiver.frames
-    searching, period_s = scenario.receiver.framing == "search", 1 / scenario.radio.frame_rate_hz
-    framer = Synchroniser(solver, counts) if searching else Cutter(solver, counts, period_s)
+    scenario = receiver.scenario
+    framer = receiver.open_stream(counts, 1 / scenario.radio.frame_rate_hz)
     for position, samples in recording.blocks():
         framer.queue.push(position, samples, 0)
         yield [(outcome.seq, outcome.result) for outcome in iter(framer.next, None)]
         advance(samples.shape[1])
     framer.queue.finished = True
     yield [(outcome.seq, outcome.result) for outcome in iter(framer.next, None)]
+    if isinstance(framer, TagStream):
+        if not counts.solved:
+            raise BadInput(f"{recording.paths[0]}: {no_tag(counts.unnamed)}")
+        return
     if not (counts.solved or counts.rejected):
         short = f"no whole frame of {scenario.pilot_samples} samples in its {recording.samples}"
         why = framer.unlocked if framer.unlocked and recording.samples >= scenario.pilot_samples else short
         raise BadInput(f"{recording.paths[0]}: {why}")
     left = framer.queue.end - framer.next_start
-    if counts.solved and left > solver.back.grouping.offset_range and not framer.unlocked:
+    if counts.solved and left > receiver.frames.back.grouping.offset_range and not framer.unlocked:
         log.warning("the last frame is cut off after %d of %d samples, and left out", left, scenario.pilot_samples)
 
 

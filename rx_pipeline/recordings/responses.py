@@ -42,7 +42,7 @@ def holds_responses(paths: Sequence[Path], scenario: Scenario) -> bool:
     if (suffix := paths[0].suffix.lower()) != ".mat" or not paths[0].is_file():
         return suffix == ".npz"
     sizes = {name.lower(): math.prod(shape) for name, shape, _ in mat_shapes(paths[0])}
-    return not scenario.has_frames or ("h" in sizes and sizes.get("frequency_hz", 0) > 1)
+    return not scenario.has_waveform or ("h" in sizes and sizes.get("frequency_hz", 0) > 1)
 
 
 def read_responses(paths: Sequence[Path], scenario: Scenario) -> Responses:

@@ -3,12 +3,14 @@
 import secrets
 import time
 from collections import deque
+from collections.abc import Sequence
 
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.front.counts import Counts
 from rx_pipeline.front.frames.cutter import Cutter
 from rx_pipeline.front.frames.synchroniser import Synchroniser
+from rx_pipeline.front.tags.stream import TURN_SAMPLES, Heard, TagStream
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.wire.gnuradio import Deinterleaver
 from rx_pipeline.wire.messages import Array, Format, Header, Part, read_iq, read_samples
@@ -47,7 +49,7 @@ class Numbering:
 class FramedFeed:
     """One frame in each `iq` message."""
 
-    unlocked = None
+    unlocked, heard = None, ()
 
     def __init__(self, receiver: Receiver, counts: Counts) -> None:
         scenario = receiver.scenario
@@ -103,7 +105,8 @@ class UnframedFeed:
     def __init__(self, receiver: Receiver, counts: Counts, wire_format: Format) -> None:
         self._receiver, self._counts = receiver, counts
         self._guides, self._numbering = len(receiver.scenario.waveguides), Numbering()
-        self._period, rate_hz = receiver.scenario.frame_samples, receiver.scenario.radio.sample_rate_hz
+        scenario, rate_hz = receiver.scenario, receiver.scenario.radio.sample_rate_hz
+        self._period = TURN_SAMPLES if scenario.has_tags else scenario.frame_samples
         tagged = wire_format == "gr-tags"
         self._items = None if wire_format == "msgpack" else Deinterleaver(self._guides, rate_hz, tagged=tagged)
         self._earlier_frames = 0.0  # of earlier streams
@@ -114,6 +117,10 @@ class UnframedFeed:
     @property
     def unlocked(self) -> str | None:
         return self._framer.unlocked
+
+    @property
+    def heard(self) -> Sequence[Heard]:
+        return self._framer.heard() if isinstance(self._framer, TagStream) else ()
 
     @property
     def arrived(self) -> float:
@@ -164,11 +171,8 @@ class UnframedFeed:
         self._counts.streams += 1
         self._receiver.reset()
 
-    def _make_framer(self) -> Cutter | Synchroniser:
-        scenario = self._receiver.scenario
-        if scenario.receiver.framing == "search":
-            return Synchroniser(self._receiver.frames, self._counts)
-        return Cutter(self._receiver.frames, self._counts, scenario.frame_samples / scenario.radio.sample_rate_hz)
+    def _make_framer(self) -> Cutter | Synchroniser | TagStream:
+        return self._receiver.open_stream(self._counts, self._period / self._receiver.scenario.radio.sample_rate_hz)
 
 
 def make_feed(receiver: Receiver, counts: Counts, wire_format: Format) -> FramedFeed | UnframedFeed:

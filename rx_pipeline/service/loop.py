@@ -7,7 +7,7 @@ from time import monotonic, perf_counter_ns
 
 from rx_pipeline.conditions import Finding
 from rx_pipeline.errors import Rejected
-from rx_pipeline.front.counts import Counts
+from rx_pipeline.front.counts import UNNAMED, Counts
 from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.service.backlog import Backlog
@@ -30,9 +30,10 @@ class Service:
         self.scenario, self._inlet, self._outlet, self._backlog = receiver.scenario, inlet, outlet, backlog
         self.counts = Counts()
         self.feed = make_feed(receiver, self.counts, wire_format)
-        searching = self.scenario.receiver.framing == "search"
+        searching = self.scenario.receiver.framing == "search" and self.scenario.has_frames
         self.times = StageTimes(["decode", "publish", *receiver.stages, *(["framing"] if searching else [])])
         self.solved_s = -math.inf  # when a frame last was
+        self.tags: list[Body] = []  # as last reported
         self.findings: list[Finding] = []
         self._receiver, self._packer, self._finding_log = receiver, packer, FindingLog()
         self._source_log = SourceLog(inlet, wire_format)
@@ -132,4 +133,13 @@ class Service:
             "findings": [finding._asdict() for finding in self.findings],
             "waveguide_snr_db": self._receiver.waveguide_snr_db(),
             "peak_memory_mb": peak_memory_mb(),
+            **(self._tag_stats(now_s) if self.scenario.has_tags else {}),
         }
+
+    def _tag_stats(self, now_s: float) -> Body:
+        heard, earlier = self.feed.heard, [tag["bursts"] for tag in self.tags] or [0] * len(self.scenario.users)
+        self.tags = [
+            {"id": user.id, **tag._asdict(), "rate_hz": (tag.bursts - before) / (now_s - self._reported_s)}
+            for user, tag, before in zip(self.scenario.users, heard, earlier, strict=True)
+        ]
+        return {"tags": self.tags, **{kind: self.counts.unnamed[kind] for kind in UNNAMED}}

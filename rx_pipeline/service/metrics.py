@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 
 from rx_pipeline.conditions import LIVE_FINDINGS
 from rx_pipeline.errors import FRAME_REASONS, MESSAGE_REASONS
+from rx_pipeline.front.counts import UNNAMED
 from rx_pipeline.service.loop import Service
 from rx_pipeline.service.timing import BINS_PER_OCTAVE, TOTAL, UPPER_EDGES_US, StageTimes
 from rx_pipeline.wire.addresses import listening
@@ -82,6 +83,24 @@ class Metrics(Collector):
             found.add_metric([site, kind], any(finding.kind == kind for finding in service.findings))
         yield found
         yield from _histograms(site, service.times)
+        if service.scenario.has_tags:
+            yield from _tags(site, service)
+
+
+def _tags(site: str, service: Service) -> Iterator[Metric]:
+    unnamed = CounterMetricFamily("rx_unnamed_bursts", "Bursts that give no fix", labels=["site", "kind"])
+    for kind in UNNAMED:
+        unnamed.add_metric([site, kind], service.counts.unnamed[kind])
+    yield unnamed
+    for key, family in {
+        "bursts": CounterMetricFamily("rx_tag_bursts", "A tag's solved bursts", labels=["site", "tag"]),
+        "silent_s": GaugeMetricFamily("rx_tag_silent_seconds", "Since a tag's last burst", labels=["site", "tag"]),
+        "ppm": GaugeMetricFamily("rx_tag_ppm", "A tag's carrier against the receiver's", labels=["site", "tag"]),
+    }.items():
+        for tag in service.tags:
+            if tag[key] is not None:
+                family.add_metric([site, tag["id"]], tag[key])  # type: ignore[attr-defined]
+        yield family
 
 
 def _histograms(site: str, times: StageTimes) -> list[Metric]:

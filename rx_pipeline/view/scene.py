@@ -8,6 +8,7 @@ import numpy as np
 
 from rx_pipeline.errors import Rejected
 from rx_pipeline.output.throttle import Throttle
+from rx_pipeline.wire.holding import with_held_fixes
 from rx_pipeline.wire.messages import Body, unpack
 from rx_pipeline.wire.parsing import MALFORMED, parse_channels, parse_positions, read_message
 from rx_pipeline.wire.sockets import Inlet
@@ -28,6 +29,7 @@ class Scene:
         self._heard_s = {b"pos": -math.inf, b"stats": -math.inf}
         self._true_m: dict[str, tuple[float, float]] = {}
         self._throttle = Throttle()
+        self._drawn: Body | None = None  # the last profiles
         self.positions: dict[str, Body] = {}  # each site's latest: a proxy may pass on several
 
     def watch_channels(self, wanted: bool) -> None:
@@ -36,17 +38,19 @@ class Scene:
         (socket.subscribe if wanted else socket.unsubscribe)(b"csi")
 
     def refresh(self) -> None:
-        newest, by_site = {}, {}
+        newest, by_site = {}, dict[str, Body]()
         for _ in range(MOST_READ_AT_ONCE):
             if not (parts := self._results.receive(wait=False)):
                 break
             newest[bytes(parts[0])] = parts
             if parts[0] == b"pos":
-                with suppress(Rejected):
-                    by_site[str(unpack(parts[-1]).get("site"))] = parts
-        for site, parts in by_site.items():
-            with suppress(Rejected):  # logged below
-                self.positions[site] = read_message(parts, b"pos") or {}
+                with suppress(Rejected, *MALFORMED):  # logged below
+                    site = str((body := unpack(parts[-1])).get("site"))
+                    by_site[site] = with_held_fixes(body, by_site.get(site) or self.positions.get(site))
+        for site, body in by_site.items():
+            with suppress(*MALFORMED):
+                parse_positions(body)
+                self.positions[site] = body
         while len(self.positions) > MOST_SITES:
             del self.positions[next(iter(self.positions))]
         self._results.mend()
@@ -55,6 +59,8 @@ class Scene:
                 self._latest[topic], self._heard_s[topic] = (read_message(newest[topic], topic) or {}, time.monotonic())
             except Rejected as error:
                 self._throttle.warn(error.reason, f"skipped a message: {error}")
+        if b"pos" in self._latest:
+            self._latest[b"pos"] = self.positions.get(str(self._latest[b"pos"]["site"]), self._latest[b"pos"])
         if self._truth:
             self._truth.drain()
             if b"pos" in newest and b"pos" in self._latest:
@@ -67,6 +73,8 @@ class Scene:
             profiles = self._profiles(user) if b"csi" in self._latest and b"layout" in self._latest else None
         except MALFORMED:
             profiles = None
+        if (self._latest.get(b"pos") or {}).get("timing") == "independent":  # most messages lack any one tag
+            self._drawn = profiles = profiles or self._drawn
         latest = {topic.decode(): self._latest.get(topic) for topic in TOPICS}
         return {**latest, "age_s": ages, "truth": list(self._true_m.items()), "profiles": profiles}
 

@@ -15,6 +15,7 @@ import zmq.asyncio
 from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.output.throttle import Throttle
 from rx_pipeline.wire.addresses import RESULTS, SOURCE
+from rx_pipeline.wire.holding import with_held_fixes
 from rx_pipeline.wire.keys import Server
 from rx_pipeline.wire.messages import Body, Part
 from rx_pipeline.wire.parsing import read_message
@@ -32,6 +33,7 @@ class _Link:
         self._server: Server = "source" if topic == "truth" else "receiver"
         self._connect = partial(Inlet, endpoint, [topic.encode()], keys, self._server)
         self.newest: dict[str, Body] = {}  # by site; the one that has waited longest comes first
+        self._last: dict[str, Body] = {}  # the same, whether it has been taken or not
         self.inlet, self.heard_s, self._told = self._connect(), time.monotonic(), False
 
     def read(self, parts: list[Part]) -> Body | None:
@@ -54,7 +56,8 @@ class _Link:
             if not (parts := self.inlet.receive(wait=False)):
                 return
             if body := self.read(parts):
-                self.newest[str(body.get("site"))] = body
+                site = str(body.get("site"))
+                self.newest[site] = self._last[site] = with_held_fixes(body, self._last.get(site))
         self.inlet.close()
         self.inlet = self._connect()
         self.newest.clear()

@@ -117,6 +117,7 @@ def pos_body(header: Header, estimate: "Estimate", users: object = None) -> Body
         "users": users or estimate.entries(),
         "stage_us": estimate.stage_us,
         "clipped": estimate.clipped,
+        **({"timing": "independent"} if estimate.scenario.receiver.timing == "independent" else {}),
     }
 
 

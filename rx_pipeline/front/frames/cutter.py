@@ -1,23 +1,13 @@
 """`framing = "aligned"`: frame n starts at sample n times the frame's length."""
 
-from typing import NamedTuple
-
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.front.counts import Counts
 from rx_pipeline.front.frames.solver import FrameSolver
-from rx_pipeline.front.queue import SampleQueue
+from rx_pipeline.front.queue import Outcome, SampleQueue
 from rx_pipeline.model.geometry import Array
 
 MISALIGNED_NOISE = 2.0  # times the noise of the last frame that was surely in step
-
-
-class Outcome(NamedTuple):
-    seq: int
-    t_ns: int
-    result: Estimate | Rejected
-    samples: Array
-    start: int  # in the stream
 
 
 class Cutter:

@@ -100,7 +100,8 @@ class FrameSolver:
         """The second half of `process`."""
         self._time_s = self._time_s + self._period_s if time_s is None else time_s
         self._learn()
-        return self.back.conclude(self._time_s, self._clipped)
+        self.back.keep(self._time_s)
+        return self.back.report(self._clipped)
 
     def expect_slip(self, slip: float) -> None:
         """The next samples are cut this many later."""

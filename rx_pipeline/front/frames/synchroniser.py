@@ -16,10 +16,9 @@ from typing import NamedTuple
 from rx_pipeline.errors import Rejected
 from rx_pipeline.estimate import Estimate
 from rx_pipeline.front.counts import Counts
-from rx_pipeline.front.frames.cutter import Outcome
 from rx_pipeline.front.frames.detector import Detector
 from rx_pipeline.front.frames.solver import FrameSolver, Reading
-from rx_pipeline.front.queue import Run, SampleQueue
+from rx_pipeline.front.queue import Outcome, Run, SampleQueue
 
 EARLY_SAMPLES = 2  # a frame that lacks no more than this of its first prefix counts as whole
 LEAST_NOISE_JUMP = 1.4

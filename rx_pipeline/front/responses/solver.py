@@ -73,7 +73,8 @@ class ResponseSolver:
     def conclude(self, time_s: float) -> Estimate:
         if time_s < self.back.latest.time_s[self.back.latest.first_user]:
             self._warn("has an earlier time_s than the one before it, so its track starts anew; sort them by time")
-        return self.back.conclude(time_s)
+        self.back.keep(time_s)
+        return self.back.report()
 
     def forget_conditions(self) -> None:
         self.back.forget_conditions()

@@ -70,7 +70,11 @@ function showFindings(findings) {
 
 function showStats(stats) {
   showFindings(stats.findings ?? []);
-  const drops = ["shed", "lost", "rejected", "unreadable"].map((name) => `${stats[name]} ${name}`);
+  const kinds = ["shed", "lost", "rejected", "unreadable", "collisions", "strangers"];
+  const drops = kinds.filter((name) => name in stats).map((name) => `${stats[name]} ${name}`);
+  element("tag-section").hidden = !stats.tags;
+  const tagRow = ({ id, rate_hz, silent_s, ppm }) => [id, rate_hz.toFixed(0), silent_s?.toFixed(1) ?? "never", ppm?.toFixed(1) ?? ""];
+  fillTable(element("tags"), (stats.tags ?? []).map(tagRow));
   element("counts").textContent = [`${stats.rate_hz.toFixed(0)} frames/s`, ...drops].join(" · ");
   const stages = Object.entries(stats.stage_us);
   const rows = stages.map(([stage, { p50, p99 }]) => [stage, null, p50.toFixed(0), p99.toFixed(0)]);

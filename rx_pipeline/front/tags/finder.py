@@ -1,0 +1,114 @@
+"""The bursts in an unbroken stream: those of known tags, and a count of the others."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from rx_pipeline.front.queue import Run, SampleQueue
+from rx_pipeline.front.tags.demodulator import Demodulator, demodulate
+from rx_pipeline.front.tags.detector import Detector, scan
+from rx_pipeline.jit.compile import bind
+from rx_pipeline.model.bursts import BurstFormat
+from rx_pipeline.model.geometry import Array, Geometry
+from rx_pipeline.model.scenario import Scenario
+
+LEAST_MATCH = 0.5  # of a signal's power at the site's delays; with less it is no burst of ours
+CLEAN_NOISE = 2.0  # times the quiet: with more left over, something else was on the air
+LEAST_CAPTURE = 30.0  # a burst that is this many times stronger than that is kept all the same
+
+
+class Burst(NamedTuple):
+    user: int
+    start: int  # in the stream
+    t_ns: int
+    frequency_hz: float
+    channel: Array  # (waveguides, subcarriers)
+    noise_var: Array  # of one of its values, for each waveguide
+
+
+class Finder:
+    def __init__(self, scenario: Scenario, unnamed: Counter[str]) -> None:
+        """Counts "collisions" and "strangers" in `unnamed`."""
+        self.format = burst = BurstFormat(scenario)
+        self.queue, self._unnamed = SampleQueue(), unnamed
+        self.position = 0  # the detector's
+        self._detector, self._demodulator = Detector(scenario, burst), Demodulator(Geometry(scenario), burst)
+        self._scan = bind(scan, self._detector, then=(_parts(np.zeros((1, 1), np.complex64)),))
+        self._demodulate = bind(demodulate, self._demodulator, then=(0.0,))
+        self._users = {burst.code(user.id): number for number, user in enumerate(scenario.users)}
+        self._spacing_hz = scenario.radio.sample_rate_hz / scenario.radio.subcarriers
+        self._origin = 0  # of the detector's blocks
+        self._read_until = self._spoilt_until = 0
+
+    def next(self, until: float = np.inf) -> Burst | None:
+        """None if it needs more samples, or has passed `until`."""
+        detector, margin = self._detector, self._demodulator.size
+        kept = margin + 2 * detector.window * detector.block
+        while True:
+            self.queue.drop_before(self.position - kept)
+            if (run := self.queue.run_at(self.position)).first > self.position:
+                self.skip_to(run.first)
+            if detector.found:
+                first = self._origin + detector.peak_block * detector.block - margin
+                if first + self.format.length + 2 * margin > run.end and not run.closed:
+                    return None
+                detector.found, detector.peak = False, 0.0
+                if burst := self._read(first, run):
+                    return burst
+            elif self.position >= until:
+                return None
+            elif self.position + detector.lag + detector.block <= run.end:
+                self._scan_on(run, until)
+            elif run.end < self.queue.end:
+                self.skip_to(self.queue.run_at(run.end).first)
+            else:
+                return None
+
+    def skip_to(self, position: int) -> None:
+        detector, self.position, self._origin = self._detector, position, position
+        detector.blocks, detector.peak, detector.found = 0, 0.0, False
+
+    def _scan_on(self, run: Run, until: float) -> None:
+        """Within one piece of the stream, which needs no copy, or else just across its end."""
+        detector, left = self._detector, self.queue.piece_end(self.position) - self.position
+        length = left if left >= detector.lag + detector.block else left + detector.lag + detector.block - 1
+        length = int(min(length, run.end - self.position, until - self.position + detector.lag + detector.block - 1))
+        self.position += self._scan(_parts(self.queue.window(self.position, length).samples))
+
+    def _read(self, first: int, run: Run) -> Burst | None:
+        detector, read, length = self._detector, self._demodulator, self.format.length
+        if first + 2 * read.size < self._read_until or not run.first <= first <= run.end - read.samples.shape[1]:
+            return None
+        samples, t_ns = self.queue.window(first, read.samples.shape[1])
+        np.subtract(samples, detector.dc[:, None], out=read.samples)
+        self._demodulate(detector.peak_turns)
+        start = first + read.start
+        if read.left < max(CLEAN_NOISE * detector.quiet / detector.values, read.power / LEAST_CAPTURE):
+            if (user := self._users.get(read.code)) is not None:
+                self._read_until = start + length
+                return Burst(
+                    user, start, t_ns, read.turns * self._spacing_hz, read.channel.copy(), read.noise_var.copy()
+                )
+            if read.match > LEAST_MATCH:
+                self._read_until = start + length
+                self._unnamed["strangers"] += 1
+        elif read.match > LEAST_MATCH and start > self._spoilt_until:
+            self._spoilt_until = start + 2 * length
+            self._unnamed["collisions"] += 1
+        return None
+
+
+def no_tag(unnamed: Counter[str]) -> str:
+    """Why no burst has been named."""
+    if unnamed["strangers"]:
+        return f"{unnamed['strangers']} bursts are of tags that the scenario lacks; check the ids of [[user]]"
+    cure = "check that the tags play the files of `rx-pipeline waveform`, the keys of [radio], and the datatype"
+    return f"no tag's burst is found: {cure}"
+
+
+def _parts(samples: Array) -> Array:
+    """I and Q of each waveguide in turn, as most sources send them."""
+    parts = np.ascontiguousarray(samples.T, np.complex64).view(np.float32).ravel()
+    parts.flags.writeable = False
+    return parts

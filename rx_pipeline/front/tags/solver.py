@@ -1,0 +1,82 @@
+"""One burst's channel into a sounding, and through the back end."""
+
+import math
+
+import numpy as np
+
+from rx_pipeline.back_end import BackEnd
+from rx_pipeline.front.levels import NOISE_FLOOR, Levels, learn_levels, settle_levels
+from rx_pipeline.front.tags.finder import Burst
+from rx_pipeline.jit.compile import bind, kernel
+from rx_pipeline.jit.lanes import at, put
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.locate.timing import Timing, find_jump
+from rx_pipeline.model import waveform
+from rx_pipeline.model.bursts import BurstFormat
+from rx_pipeline.model.geometry import Geometry
+from rx_pipeline.model.grouping import Grouping
+from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.numerics.linalg import clear, power
+from rx_pipeline.output.stopwatch import Stopwatch
+from rx_pipeline.sounding import Soundings, take_as_measured
+
+MOST_OFFSET_RANGE = 8  # samples
+
+
+class _Channel(Struct):
+    def __init__(self, scenario: Scenario, grouping: Grouping, symbols: int) -> None:
+        turns, used = grouping.fine.offset_hz / scenario.radio.sample_rate_hz, grouping.fine.occupied
+        equaliser = 1 / np.array([waveform.response(turns, guide) for guide in scenario.waveguides])
+        self.weight, self.group_of = equaliser * grouping.weight, grouping.group_of
+        self.noise_gain = np.mean(np.abs(equaliser[:, used]) ** 2, axis=1) * symbols
+        self.averaged = symbols * grouping.size
+        self.values, self.noise_var = np.zeros(equaliser.shape, complex), np.zeros(len(equaliser))  # the input
+
+
+class TagSolver:
+    def __init__(self, scenario: Scenario) -> None:
+        geometry, burst, guides = Geometry(scenario), BurstFormat(scenario), len(scenario.waveguides)
+        # A burst is aligned by where its power lies, which errs by no more than the direct paths spread.
+        grouping = Grouping(geometry, min(math.ceil(np.ptp(geometry.delay_range_samples())), MOST_OFFSET_RANGE))
+        self.scenario, self._dimensions = scenario, burst.shifts * (len(burst.bodies) - 1)
+        stages = ["bursts", "delays", "locate", *["echoes"] * scenario.receiver.echoes, "watch", "track"]
+        self.stopwatch, self._levels = Stopwatch(stages), Levels(guides, self._dimensions)
+        self.back = back = BackEnd(scenario, grouping, guides * self._dimensions, self.stopwatch)
+        self.bursts = np.zeros(len(scenario.users), int)  # that have been solved
+        self._channel = _Channel(scenario, grouping, len(burst.bodies))
+        self._sound = bind(_sound, self._channel, self._levels, back.latest, then=(0, 0.0))
+        self._find_jump = bind(find_jump, Timing(back.setup), back.latest, then=(0,))
+
+    def solve(self, burst: Burst) -> None:
+        """The result is in the back end's next report."""
+        self._channel.values[:], self._channel.noise_var[:] = burst.channel, burst.noise_var
+        self.bursts[burst.user] += 1
+        self._sound(burst.user, burst.frequency_hz)
+        self.back.expect_jump(burst.user, self._find_jump(burst.user))
+        self.stopwatch.charge("bursts")
+        self.back.locate()
+        self.back.keep(burst.start / self.scenario.radio.sample_rate_hz)
+        self.stopwatch.charge("track")
+
+    def forget_conditions(self) -> None:
+        self.back.forget_conditions()
+        self._levels.take_over(Levels(len(self.scenario.waveguides), self._dimensions))
+
+
+@kernel
+def _sound(channel: _Channel, levels: Levels, latest: Soundings, user: int, frequency_hz: float) -> None:
+    latest.first_user, latest.end_user, latest.frequency_hz[user] = user, user + 1, frequency_hz
+    for guide in range(latest.setup.guides):
+        strongest = 0.0
+        for value in channel.values[guide]:
+            strongest = max(strongest, power(value))
+        levels.measured[guide] = max(channel.noise_var[guide], NOISE_FLOOR * strongest) * channel.noise_gain[guide]
+    settle_levels(levels, latest)
+    learn_levels(levels, latest)
+    for guide in range(latest.setup.guides):
+        row, scale = latest.measured[user, guide], 1 / math.sqrt(latest.noise_level[guide])
+        clear(row)
+        for index, group in enumerate(channel.group_of):
+            put(row, group, at(row, group) + channel.values[guide, index] * channel.weight[guide, index] * scale)
+    latest.measured_var[user] = latest.noise_var / channel.averaged
+    take_as_measured(latest)
