@@ -15,15 +15,16 @@ from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.model.bursts import BurstFormat
 from rx_pipeline.model.scenario import Scenario
+from rx_pipeline.numerics.linalg import power
 
 BLOCKS_IN_A_SYMBOL = 4
 FALSE_PEAK = 1e-7  # the chance that noise passes for a burst, in one window
-QUIET_BLOCKS, QUIET_RATIO = 4096, 1.5  # the quiet's memory; a louder window counts as only so many times the quiet
+QUIET_WINDOWS, QUIET_RATIO = 2048, 1.5  # the quiet's memory; a louder window counts as only so many times the quiet
 
 
 class Detector(Struct):
     blocks: int = variable(0)  # since the samples were last broken off
-    learnt: int = variable(0)  # blocks in all
+    learnt: int = variable(0)  # windows in all
     quiet: float = variable(0.0)  # a window's energy without a burst
     peak: float = variable(0.0)  # the squared coherence of the best window that is not yet reported, or zero
     peak_block: int = variable(0)  # its first
@@ -44,46 +45,44 @@ class Detector(Struct):
 @kernel
 def scan(work: Detector, parts: Array) -> int:
     """Takes I and Q of each waveguide in turn. Returns how many samples it has passed, at a peak or near their end."""
-    size, lag = 2 * work.guides * work.block, 2 * work.guides * work.lag
+    size, lag, slot = 2 * work.guides * work.block, 2 * work.guides * work.lag, work.blocks % work.window
     for first in range(0, len(parts) - lag - size + 1, size):
-        _sum_block(work, parts[first : first + size], parts[first + lag : first + lag + size])
-        work.blocks += 1
-        if work.blocks >= work.window:
-            _weigh_window(work, parts[first:])
-            if work.peak > 0 and work.blocks - work.peak_block >= 2 * work.window:
-                work.found = True
-                return (first // size + 1) * work.block
+        _sum_block(work, slot, parts[first : first + size], parts[first + lag : first + lag + size])
+        work.blocks, slot = work.blocks + 1, slot + 1 if slot + 1 < work.window else 0
+        if work.blocks < work.window:
+            continue
+        product, energy = 0j, 0.0
+        for other in range(work.window):
+            product, energy = product + work.products[other], energy + work.energies[other]
+        news, most = product - work.steady[0], max(energy, work.quiet) ** 2
+        if power(news) > max(work.peak, work.least_peak) * most and energy > 0:
+            work.peak, work.peak_block = power(news) / most, work.blocks - work.window
+            work.peak_turns = cmath.phase(news) / math.tau
+        if slot == 0 and energy > 0:
+            _learn_quiet(work, product, energy, parts[first : first + size])
+        if work.peak > 0 and work.blocks - work.peak_block >= 2 * work.window:
+            work.found = True
+            return (first // size + 1) * work.block
     return (len(parts) - lag) // size * work.block
 
 
 @inline
-def _sum_block(work: Detector, early: Array, late: Array) -> None:
+def _sum_block(work: Detector, slot: int, early: Array, late: Array) -> None:
     real = imag = energy = np.float32(0)
-    for index in range(len(early)):
-        real += early[index] * late[index]
-        energy += early[index] * early[index] + late[index] * late[index]
     for index in range(len(early) // 2):
-        imag += early[2 * index] * late[2 * index + 1] - early[2 * index + 1] * late[2 * index]
-    slot, finite = work.blocks % work.window, energy < np.inf
-    work.products[slot], work.energies[slot] = (complex(real, imag), energy / 2) if finite else (0j, 0.0)
+        a, b, c, d = early[2 * index], early[2 * index + 1], late[2 * index], late[2 * index + 1]
+        real, imag, energy = real + (a * c + b * d), imag + (a * d - b * c), energy + (a * a + b * b + c * c + d * d)
+    work.products[slot], work.energies[slot] = (complex(real, imag), energy / 2) if energy < np.inf else (0j, 0.0)
 
 
 @inline
-def _weigh_window(work: Detector, parts: Array) -> None:
-    product, energy = 0j, 0.0
-    for slot in range(work.window):
-        product, energy = product + work.products[slot], energy + work.energies[slot]
-    if not work.energies[(work.blocks - 1) % work.window] > 0:
-        return
-    news = product - work.steady[0]
-    squared = news.real**2 + news.imag**2
-    if squared > max(work.peak, work.least_peak) * max(energy, work.quiet) ** 2:
-        work.peak, work.peak_block = squared / max(energy, work.quiet) ** 2, work.blocks - work.window
-        work.peak_turns = cmath.phase(news) / math.tau
+def _learn_quiet(work: Detector, product: complex, energy: float, parts: Array) -> None:
     work.learnt += 1
-    share = 1 / min(work.learnt, QUIET_BLOCKS)
+    share = 1 / min(work.learnt, QUIET_WINDOWS)
     counted = QUIET_RATIO * work.quiet / energy if 0 < QUIET_RATIO * work.quiet < energy else 1.0
     work.quiet += share * (counted * energy - work.quiet)
     work.steady[0] += share * counted * (product - work.steady[0])
     for guide in range(work.guides):
-        work.dc[guide] += share * counted * (complex(parts[2 * guide], parts[2 * guide + 1]) - work.dc[guide])
+        sample = complex(parts[2 * guide], parts[2 * guide + 1])
+        if power(sample) <= 2 * energy:  # else it is not finite
+            work.dc[guide] += share * counted * (sample - work.dc[guide])

@@ -39,7 +39,7 @@ class Finder:
         self._users = {burst.code(user.id): number for number, user in enumerate(scenario.users)}
         self._spacing_hz = scenario.radio.sample_rate_hz / scenario.radio.subcarriers
         self._origin = 0  # of the detector's blocks
-        self._read_until = self._spoilt_until = 0
+        self._spoilt_until = 0
 
     def next(self, until: float = np.inf) -> Burst | None:
         """None if it needs more samples, or has passed `until`."""
@@ -78,7 +78,7 @@ class Finder:
 
     def _read(self, first: int, run: Run) -> Burst | None:
         detector, read, length = self._detector, self._demodulator, self.format.length
-        if first + 2 * read.size < self._read_until or not run.first <= first <= run.end - read.samples.shape[1]:
+        if not run.first <= first <= run.end - read.samples.shape[1]:
             return None
         samples, t_ns = self.queue.window(first, read.samples.shape[1])
         np.subtract(samples, detector.dc[:, None], out=read.samples)
@@ -86,12 +86,12 @@ class Finder:
         start = first + read.start
         if read.left < max(CLEAN_NOISE * detector.quiet / detector.values, read.power / LEAST_CAPTURE):
             if (user := self._users.get(read.code)) is not None:
-                self._read_until = start + length
+                self.skip_to(max(start + length, self.position))
                 return Burst(
                     user, start, t_ns, read.turns * self._spacing_hz, read.channel.copy(), read.noise_var.copy()
                 )
             if read.match > LEAST_MATCH:
-                self._read_until = start + length
+                self.skip_to(max(start + length, self.position))
                 self._unnamed["strangers"] += 1
         elif read.match > LEAST_MATCH and start > self._spoilt_until:
             self._spoilt_until = start + 2 * length
