@@ -36,7 +36,7 @@ def in_root_mw(scenario: Scenario, samples: Array) -> Array:
     """What `digitise` gave, as complex64."""
     if (full_scale_dbm := scenario.simulation.full_scale_dbm) is None:
         return samples
-    return np.asarray(samples @ [1, 1j] * (amplitude(full_scale_dbm) / 32768), np.complex64)
+    return np.asarray((samples * np.float32(amplitude(full_scale_dbm) / 32768)).view(np.complex64)[..., 0])
 
 
 class Timeline:

@@ -34,7 +34,8 @@ class Finder:
         self.queue, self._unnamed = SampleQueue(), unnamed
         self.position = 0  # the detector's
         self._detector, self._demodulator = Detector(scenario, burst), Demodulator(Geometry(scenario), burst)
-        self._scan = bind(scan, self._detector, then=(_parts(np.zeros((1, 1), np.complex64)),))
+        self._ahead, self._ahead_end = _parts(np.zeros((1, 1), np.complex64)), 0  # samples that are being scanned
+        self._scan = bind(scan, self._detector, then=(self._ahead.ravel(),))
         self._demodulate = bind(demodulate, self._demodulator, then=(0.0,))
         self._users = {burst.code(user.id): number for number, user in enumerate(scenario.users)}
         self._spacing_hz = scenario.radio.sample_rate_hz / scenario.radio.subcarriers
@@ -70,11 +71,14 @@ class Finder:
         detector.blocks, detector.peak, detector.found = 0, 0.0, False
 
     def _scan_on(self, run: Run, until: float) -> None:
-        """Within one piece of the stream, which needs no copy, or else just across its end."""
-        detector, left = self._detector, self.queue.piece_end(self.position) - self.position
-        length = left if left >= detector.lag + detector.block else left + detector.lag + detector.block - 1
-        length = int(min(length, run.end - self.position, until - self.position + detector.lag + detector.block - 1))
-        self.position += self._scan(_parts(self.queue.window(self.position, length).samples))
+        """Within one piece of the stream, which usually needs no copy, or else just across its end."""
+        least = self._detector.lag + self._detector.block
+        if self._ahead_end - self.position < least:
+            end = self.queue.piece_end(self.position)
+            self._ahead_end = end if end - self.position >= least else min(end + least - 1, run.end)
+            self._ahead = _parts(self.queue.window(self.position, self._ahead_end - self.position).samples)
+        first, end = len(self._ahead) - (self._ahead_end - self.position), min(until + least - 1, self._ahead_end)
+        self.position += self._scan(self._ahead[first : first + int(end) - self.position].ravel())
 
     def _read(self, first: int, run: Run) -> Burst | None:
         detector, read, length = self._detector, self._demodulator, self.format.length
@@ -108,7 +112,7 @@ def no_tag(unnamed: Counter[str]) -> str:
 
 
 def _parts(samples: Array) -> Array:
-    """I and Q of each waveguide in turn, as most sources send them."""
-    parts = np.ascontiguousarray(samples.T, np.complex64).view(np.float32).ravel()
+    """A row for each instant, with I and Q of each waveguide in turn, as most sources send them."""
+    parts = np.ascontiguousarray(samples.T, np.complex64).view(np.float32)
     parts.flags.writeable = False
     return parts
