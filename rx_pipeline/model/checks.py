@@ -150,7 +150,8 @@ def _geometry(scenario: Scenario) -> Iterator[str]:
         yield f"waveguide.antennas_m: {spots} antennas are too few to fix {what}; place at least {needed} apart"
     if problem := _area_problem(geometry):
         yield problem
-    if geometry.survey_sd_m.any() and len(scenario.users) * len(geometry.antenna_m) > MOST_SURVEYED_PATHS:
+    together = 1 if scenario.has_tags else len(scenario.users)
+    if geometry.survey_sd_m.any() and together * len(geometry.antenna_m) > MOST_SURVEYED_PATHS:
         yield f"waveguide.survey_sd_m: it allows {MOST_SURVEYED_PATHS} users × antennas at most; split the site"
 
 

@@ -11,7 +11,7 @@ from rx_pipeline.errors import BadInput
 
 MOST_SUBCARRIERS = 8192
 MOST_SYMBOLS = 256
-MOST_USERS, MOST_TAGS = 128, 4096
+MOST_USERS, MOST_TAGS = 128, 1024  # a subscriber refuses a message with many more entries
 MOST_WAVEGUIDES = 64
 MOST_ANTENNAS = 16  # on one waveguide
 

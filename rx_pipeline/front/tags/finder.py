@@ -38,6 +38,7 @@ class Finder:
         self._scan = bind(scan, self._detector, then=(self._ahead.ravel(),))
         self._demodulate = bind(demodulate, self._demodulator, then=(0.0,))
         self._users = {burst.code(user.id): number for number, user in enumerate(scenario.users)}
+        self._image = np.array([[complex(*guide.iq_image)] for guide in scenario.waveguides])
         self._spacing_hz = scenario.radio.sample_rate_hz / scenario.radio.subcarriers
         self._origin = 0  # of the detector's blocks
         self._spoilt_until = 0
@@ -86,6 +87,8 @@ class Finder:
             return None
         samples, t_ns = self.queue.window(first, read.samples.shape[1])
         np.subtract(samples, detector.dc[:, None], out=read.samples)
+        if self._image.any():
+            read.samples[:] -= self._image * read.samples.conj()
         self._demodulate(detector.peak_turns)
         start = first + read.start
         if read.left < max(CLEAN_NOISE * detector.quiet / detector.values, read.power / LEAST_CAPTURE):

@@ -99,3 +99,9 @@ def test_a_thousand_tags_are_told_apart_and_collide_as_expected():
     for user, time_s in found.items():
         assert np.abs(sent.time_s[sent.user == user] - time_s).min() < 2e-7
     assert 1 - len(found) / 1000 == pytest.approx(BurstFormat(scenario).collision_share(1000), abs=0.06)
+
+
+def test_a_stated_image_is_taken_out():
+    signal = arriving("tag1", 20_000, 40)
+    (burst,), _ = find(signal + 0.1j * signal.conj(), scenario=tag_site(OPEN, {"waveguide.iq_image": [0, 0.1]}))
+    assert burst.noise_var.max() < 0.3
