@@ -9,6 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from rx_pipeline.bench.rig import free_endpoint, write_scenario
 from tests.helpers import scenario_with
 from tests.running import fetch, packed, pos, until
+from tests.tags import OPEN, tag_site
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 HOSTILE = "<img src=x onerror=alert(1)>"
@@ -97,4 +98,27 @@ def test_the_page_shows_users_as_text_notices_a_stop_and_reconnects(lab, tmp_pat
         dead = scenario_with({"user": people, "waveguide.1.fault.dead": True})
         lab.simulator(scenario=write_scenario(dead, tmp_path / "dead.toml"))
         expect(page.locator("#findings")).to_contain_text("Waveguide 1 carries no usable signal")
+    assert problems == []
+
+
+@pytest.mark.skipif(BROWSER is None, reason="there is no Chromium on the PATH")
+def test_the_page_shows_slow_tags_without_flicker(lab, tmp_path):
+    slow = {"radio.sample_rate_hz": 1e7, "radio.frame_rate_hz": 10, "user.1.id": HOSTILE}
+    path = write_scenario(tag_site(OPEN, slow), tmp_path / "s.toml")
+    start_view(lab, address := free_endpoint().removeprefix("tcp://"))
+    receiver = lab.receiver(scenario=path)
+    until(lambda: "ready" in receiver.log())
+    lab.simulator(scenario=path)
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        page, problems = playwright.chromium.launch(executable_path=BROWSER).new_page(), []
+        page.on("pageerror", lambda error: problems.append(error))
+        page.goto(f"http://{address}")
+        cells = [HOSTILE, re.compile(r"^(8|9|1\d)$"), re.compile(r"^0\.\d$"), re.compile(r"^-?\d+\.\d$")]
+        expect(page.locator("#tags tr:first-child td")).to_have_text(cells)
+        expect(page.locator("#counts")).to_contain_text("0 strangers")
+        expect(page.locator("#users .ok")).to_have_count(3)
+        for _ in range(20):
+            assert page.locator("#users .absent").count() == 0
+            page.wait_for_timeout(37)
     assert problems == []
