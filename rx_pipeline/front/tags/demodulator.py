@@ -18,6 +18,7 @@ from rx_pipeline.numerics.fft import INPUT, Fft, transform
 from rx_pipeline.numerics.linalg import clear, power
 
 SITE_MARGIN = 2  # samples around the direct paths' delays, which hold most of a burst's power
+NOTABLE_LEAK = 0.05  # of the noise: what a wrong carrier offset spills between subcarriers
 
 
 class Demodulator(Struct):
@@ -58,6 +59,15 @@ def demodulate(work: Demodulator, turns: float) -> None:
     for whole in range(-work.most_whole, work.most_whole + 1):
         _transform_symbols(work, work.size, turns + whole, work.references)
         best = _align(work, turns + whole, best)
+    rough = work.turns
+    _measure_channel(work)
+    if (math.pi * (work.turns - rough)) ** 2 / 3 * work.power > NOTABLE_LEAK * work.left:
+        _measure_channel(work)
+
+
+@kernel
+def _measure_channel(work: Demodulator) -> None:
+    """It also corrects `turns`."""
     _transform_symbols(work, work.start, work.turns, len(work.spectra))
     _read_digits(work)
     for against_mean in range(2):
