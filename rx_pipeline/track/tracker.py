@@ -162,10 +162,7 @@ def _check_phases(tracker: Tracker, latest: Soundings, user: int) -> None:
     work, locks = tracker.by_phases, tracker.locks
     surprise = observe_phases(tracker.phases, work, tracker.gains, latest, user, locks.unheard_s[user])
     lock.judge_lock(locks, user, surprise, tracker.phases.coherence)
-    if not work.drifting and is_spinning(work, locks.steps):
-        work.drifting = True
-        for other in range(len(locks.steps)):  # they have taken part of the drift for something else
-            locks.steps[other] = 0
+    work.drifting = work.drifting or is_spinning(work, locks.steps)
     steady(tracker.steadied, work, user)
 
 
