@@ -1,5 +1,6 @@
 """`rx-pipeline plan`."""
 
+import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,11 +18,12 @@ def plan(
     file_or_name: ScenarioOption,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the map.")] = None,
     optimise: Annotated[
-        bool, typer.Option("--optimise", "--optimize", help="Slide the antennas to where the bound is least.")
+        bool, typer.Option("--optimise", "--optimize", help="Slide the antennas, and choose the cables' lengths.")
     ] = False,
     out: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Gets the optimised scenario.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object instead of text.")] = False,
 ) -> None:
-    """Map the bound on the position error over the area, and warn of a site's weak points."""
+    """Map the bound on the position error, predict the error among echoes, and warn of a site's weak points."""
     from rx_pipeline.commissioning import maps
     from rx_pipeline.commissioning.planning import plan_site
     from rx_pipeline.model.loading import read_scenario
@@ -41,6 +43,10 @@ def plan(
     plans = {title: plan_site(site) for title, site in sites.items()}
     if plot:
         maps.draw(plot, plans)
+    if as_json:
+        *earlier, figures = map(maps.as_figures, plans.values())
+        print(json.dumps(figures | {"before": earlier[0]} if earlier else figures))
+        return
     print("\n\n".join(maps.as_text(title, result) for title, result in plans.items()))
     if out:
         before, after = sites.values()
@@ -49,7 +55,9 @@ def plan(
             + ("the same places: none better was found" if after == before else "the antennas at:")
         )
         for number, guide in enumerate(after.waveguides if after != before else [], 1):
-            print(f"waveguide {number}:", ", ".join(f"({x:g}, {y:g}, {z:g})" for x, y, z in guide.antennas_m))
+            places = ", ".join(f"({x:g}, {y:g}, {z:g})" for x, y, z in guide.antennas_m)
+            cables = f"; cables of {', '.join(f'{each:g}' for each in guide.along_m)} m" if guide.along_m else ""
+            print(f"waveguide {number}: {places}{cables}")
 
 
 def _optimised(scenario: "Scenario", text: str, out: Path) -> "Scenario":

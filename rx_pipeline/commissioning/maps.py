@@ -1,6 +1,9 @@
-"""A plan's map, as text and as a picture."""
+"""A plan's map, as text and as a picture, and its figures."""
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,14 +32,40 @@ def as_text(title: str, plan: Plan) -> str:
         f"median {median_cm:.3g} cm, worst {worst:.3g} cm at ({x:.1f}, {y:.1f}) m",
         f"90 % of the area is within {most_cm:.3g} cm",
     ]
-    if plan.scenario.has_frames:
-        lines.append(f"sharing the frame with other users costs at most {plan.noise_gain_db:.1f} dB")
-        lines.append(f"the cyclic prefix has {plan.prefix_margin:.1f} samples to spare")
+    return "\n".join([*lines, *_remarks(plan), *(f"warning: {warning}" for warning in plan.warnings)])
+
+
+def _remarks(plan: Plan) -> Iterator[str]:
+    scenario = plan.scenario
+    if scenario.has_frames:
+        yield f"sharing the frame with other users costs at most {plan.noise_gain_db:.1f} dB"
+    elif scenario.has_tags:
+        tags = f"{len(scenario.users)} tag{'s' * (len(scenario.users) > 1)} at {scenario.radio.frame_rate_hz:g} Hz"
+        yield f"this is for one burst; with {tags}, {plan.collision_share:.1%} of the bursts collide"
     else:
-        lines.append(f"this is for a response of {len(occupied(plan.scenario))} values, each with that noise")
+        yield f"this is for a response of {len(occupied(scenario))} values, each with that noise"
+    if scenario.has_waveform:
+        yield f"the cyclic prefix has {plan.prefix_margin:.1f} samples to spare"
     if _has_echoes(plan):
-        lines.append("these figures leave out echoes, which usually cause far more error than noise does")
-    return "\n".join(lines + [f"warning: {warning}" for warning in plan.warnings])
+        yield "these figures leave out echoes, which usually cause far more error than noise does"
+    if plan.room_median_m is not None:
+        yield f"among a typical room's echoes, expect fixes with a median error of about {plan.room_median_m:.2f} m"
+    elif _has_echoes(plan):
+        yield "set echoes = true in [receiver] to have that error predicted"
+
+
+def as_figures(plan: Plan) -> dict[str, Any]:
+    """For JSON. A figure that does not apply to the scenario is None."""
+    figures = dict(zip(("median_m", "p90_m", "worst_m"), np.quantile(plan.bound_m, [0.5, 0.9, 1]), strict=True)) | {
+        "room_median_m": plan.room_median_m,
+        "noise_gain_db": plan.noise_gain_db if plan.scenario.has_frames else None,
+        "collision_share": plan.collision_share,
+        "prefix_margin_samples": plan.prefix_margin,
+    }
+    finite = {
+        key: float(value) if value is not None and math.isfinite(value) else None for key, value in figures.items()
+    }
+    return {"name": plan.scenario.name, **finite, "warnings": plan.warnings}
 
 
 def draw(path: Path, plans: dict[str, Plan]) -> None:
