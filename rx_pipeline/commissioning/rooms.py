@@ -19,7 +19,7 @@ HALL_RANGE_M = 12.2  # the typical range in the built-in `room`, a hall such as 
 TAIL_M = 60.0  # the detour by which that hall's echoes have died away
 SPOTS = 6  # along each axis: among echoes the error is smooth
 DIRECTIONS = 16  # in a quarter of an error's ellipse
-MOST_SNR = 1e9  # beyond it the echoes alone decide, and the covariance could not be inverted
+MOST_SNR = 1e4  # no radio or room follows the model more closely, so more power cannot split overlapping paths
 
 
 def tail_m(geometry: Geometry) -> float:

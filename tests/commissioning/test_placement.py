@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -6,6 +8,7 @@ from rx_pipeline.commissioning import placement
 from rx_pipeline.commissioning.planning import plan_site
 from rx_pipeline.model.loading import BUILT_IN
 from tests.running import finish
+from tests.sites import FREE, measured_median_m, small_room
 
 WEST = "[\n  [-10, -1.25, 3],  # by the door\n  [-10, 0, 3],\n  [-10, 1.25, 3],\n]"
 NORTH = "[[-1.25, 10, 3], [0, 10, 3], [1.25, 10, 3]]  # under the beam"
@@ -50,3 +53,43 @@ def test_antennas_stay_on_a_slanted_line_and_within_a_tight_prefix(monkeypatch):
 def test_a_site_without_lines_is_refused():
     with pytest.raises(BadInput, match="no antenna can slide"):
         placement.optimise(load_scenario("multi-bs"), print)
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    for name, value in {"SPANS": [1.0], "TRIES": 5}.items():
+        monkeypatch.setattr(placement, name, value)
+
+
+def optimised(scenario):
+    calls = []
+    better = load_scenario(scenario, placement.optimise(scenario, calls.append))  # refuses a cable that is too short
+    assert sum(calls) == placement.steps(scenario)
+    return better
+
+
+def test_short_cables_are_lengthened_and_the_fixes_get_better(short_search):
+    short = small_room(FREE, {"waveguide.along_m": [4, 7, 11]})
+    better = optimised(short)
+    assert [len(plan_site(site).warnings) for site in (short, better)] == [1, 0]
+    assert measured_median_m(better, 0.4, frames=50) < 0.75 * measured_median_m(short, 0.4, frames=50)
+
+
+def test_loss_and_a_short_prefix_keep_the_cables_short(short_search):
+    tight = {"waveguide.along_m": [4, 7, 11], "radio.cyclic_prefix": 7}
+    sites = [
+        optimised(small_room({"waveguide.loss_per_m": loss}, more)) for loss, more in ((0, {}), (0.3, {}), (0, tight))
+    ]
+    lossless_m, lossy_m, tight_m = (max(max(guide.along_m) for guide in site.waveguides) for site in sites)
+    assert max(lossy_m, tight_m) < 0.7 * lossless_m
+    assert plan_site(sites[2]).prefix_margin >= 2
+
+
+def test_only_a_waveguide_with_cables_gets_lengths_and_json_has_both_plans(tmp_path):
+    text = BUILT_IN["tags"].read_text().replace("along_m = [3, 20, 40]", "along_m = [4, 7, 11]  # on order")
+    (path := tmp_path / "mixed.toml").write_text(text.replace("along_m = [5, 25, 45]", ""))
+    done = finish("rx-pipeline", "plan", "--scenario", path, "--optimise", "--out", tmp_path / "out.toml", "--json")
+    figures, (cabled, rod) = json.loads(done.stdout), load_scenario(tmp_path / "out.toml").waveguides
+    assert figures["room_median_m"] < 0.9 * figures["before"]["room_median_m"]
+    assert (max(cabled.along_m) > 20, rod.along_m) == (True, None)
+    assert "# on order" in (tmp_path / "out.toml").read_text()

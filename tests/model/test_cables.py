@@ -64,7 +64,6 @@ def test_an_optimised_antenna_stays_within_reach_of_its_cable(monkeypatch):
     ]
     scenario = bench(FRAMES, {"waveguide": rows})
     for guide in load_scenario(scenario, placement.optimise(scenario, lambda count: None)).waveguides:
-        assert guide.along_m == (2, 4, 30)
         assert (np.array(guide.antennas_m)[:, 0] <= guide.along_m).all()
         assert guide.antennas_m[2][0] > 5
 
