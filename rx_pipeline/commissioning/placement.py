@@ -29,7 +29,9 @@ TRIES = 9
 STARTS = 3
 LEAST_SPACING_M = 0.05  # room for a clamp
 TWIN_COST, TWIN_SHARE_COST = 0.5, 5.0  # in the logarithm of the bound: for any twin places, and for their share
-CABLE_COST_PER_M = 5e-4  # likewise: 20 m more of cable must gain 1 %
+# Likewise for each stretch of cable, or each sample's length in a narrower band. Without this price the search buys
+# hundreds of metres to escape the echoes' last tail, which in simulated rooms gains nothing.
+CABLE_COST, STRETCH_M = 0.02, 10.0
 CLEAR_SAMPLES = 3  # between two antennas' delays, beyond which the band tells them well apart
 
 
@@ -104,7 +106,7 @@ def _error_m(geometry: Geometry, cells: int) -> float:
 
 def _cost(geometry: Geometry, cells: int, to_beat: float = math.inf) -> float:
     cable_m = sum(sum(guide.along_m or ()) for guide in geometry.scenario.waveguides)
-    cost = math.log(_error_m(geometry, cells)) + CABLE_COST_PER_M * cable_m
+    cost = math.log(_error_m(geometry, cells)) + CABLE_COST * cable_m / max(STRETCH_M, 1 / geometry.samples_per_m)
     if cost < to_beat and (share := planning.twin_share(geometry)):
         cost += TWIN_COST + TWIN_SHARE_COST * share
     return cost

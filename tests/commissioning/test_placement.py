@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rx_pipeline import BadInput, load_scenario
+from rx_pipeline.cli.plan import plan
 from rx_pipeline.commissioning import placement
 from rx_pipeline.commissioning.planning import plan_site
 from rx_pipeline.model.loading import BUILT_IN
@@ -22,7 +23,7 @@ def test_bunched_antennas_come_to_beat_the_papers_layout(tmp_path):
     done = finish("rx-pipeline", "plan", "--scenario", path, "--optimise", "--out", out, "--plot", plot)
     before, after, paper = (plan_site(load_scenario(each)) for each in (path, out, "scheme2"))
     assert np.quantile(after.bound_m, 0.9) < np.quantile(paper.bound_m, 0.9)
-    assert [any("ambiguity" in text for text in plan.warnings) for plan in (before, after)] == [True, False]
+    assert [any("ambiguity" in text for text in each.warnings) for each in (before, after)] == [True, False]
     west, north = (np.array(guide.antennas_m) for guide in after.scenario.waveguides)
     assert (west[:, [0, 2]] == [-10, 3]).all()
     assert (north[:, 1:] == [10, 3]).all()
@@ -85,11 +86,11 @@ def test_loss_and_a_short_prefix_keep_the_cables_short(short_search):
     assert plan_site(sites[2]).prefix_margin >= 2
 
 
-def test_only_a_waveguide_with_cables_gets_lengths_and_json_has_both_plans(tmp_path):
+def test_only_a_waveguide_with_cables_gets_lengths_and_json_has_both_plans(tmp_path, short_search, capsys):
     text = BUILT_IN["tags"].read_text().replace("along_m = [3, 20, 40]", "along_m = [4, 7, 11]  # on order")
     (path := tmp_path / "mixed.toml").write_text(text.replace("along_m = [5, 25, 45]", ""))
-    done = finish("rx-pipeline", "plan", "--scenario", path, "--optimise", "--out", tmp_path / "out.toml", "--json")
-    figures, (cabled, rod) = json.loads(done.stdout), load_scenario(tmp_path / "out.toml").waveguides
+    plan(str(path), optimise=True, out=tmp_path / "out.toml", as_json=True)
+    figures, (cabled, rod) = json.loads(capsys.readouterr().out), load_scenario(tmp_path / "out.toml").waveguides
     assert figures["room_median_m"] < 0.9 * figures["before"]["room_median_m"]
     assert (max(cabled.along_m) > 20, rod.along_m) == (True, None)
     assert "# on order" in (tmp_path / "out.toml").read_text()
