@@ -32,6 +32,7 @@ TWIN_COST, TWIN_SHARE_COST = 0.5, 5.0  # in the logarithm of the bound: for any 
 # Likewise for each stretch of cable, or each sample's length in a narrower band. Without this price the search buys
 # hundreds of metres to escape the echoes' last tail, which in simulated rooms gains nothing.
 CABLE_COST, STRETCH_M = 0.02, 10.0
+OVERLAP_COST = 0.5  # likewise, for all of the area: the prediction among echoes is too hopeful where delays overlap
 CLEAR_SAMPLES = 3  # between two antennas' delays, beyond which the band tells them well apart
 
 
@@ -107,6 +108,8 @@ def _error_m(geometry: Geometry, cells: int) -> float:
 def _cost(geometry: Geometry, cells: int, to_beat: float = math.inf) -> float:
     cable_m = sum(sum(guide.along_m or ()) for guide in geometry.scenario.waveguides)
     cost = math.log(_error_m(geometry, cells)) + CABLE_COST * cable_m / max(STRETCH_M, 1 / geometry.samples_per_m)
+    if geometry.scenario.receiver.echoes:
+        cost += OVERLAP_COST * planning.overlap_share(geometry, geometry.grid_m((cells, cells)))
     if cost < to_beat and (share := planning.twin_share(geometry)):
         cost += TWIN_COST + TWIN_SHARE_COST * share
     return cost

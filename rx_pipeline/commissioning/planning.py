@@ -78,6 +78,13 @@ def twin_share(geometry: Geometry) -> float:
     return float(rival_map(geometry, geometry.grid_m(geometry.grid_shape())).mean())
 
 
+def overlap_share(geometry: Geometry, cell_m: Array) -> float:
+    """Of the cells: where two antennas on a waveguide are nearer in delay than the band resolves."""
+    delay = geometry.paths(cell_m).delay_s * _occupied_hz(geometry.band)
+    gap = np.concatenate([np.diff(np.sort(delay[..., own])) for own in geometry.antennas_by_guide()], axis=-1)
+    return float((gap < 1).any(axis=-1).mean())
+
+
 def plan_site(scenario: Scenario) -> Plan:
     geometry = Geometry(without_crowd(scenario))
     cell_m = geometry.grid_m((CELLS, CELLS))
@@ -108,14 +115,12 @@ def plan_site(scenario: Scenario) -> Plan:
 
 
 def _overlap(geometry: Geometry, cell_m: Array) -> list[str]:
-    delay_s, resolution_s = geometry.paths(cell_m).delay_s, 1 / _occupied_hz(geometry.band)
-    gap_s = np.concatenate([np.diff(np.sort(delay_s[..., own])) for own in geometry.antennas_by_guide()], axis=-1)
-    if (share := (gap_s < resolution_s).any(axis=-1).mean()) < NOTABLE_OVERLAP:
+    if (share := overlap_share(geometry, cell_m)) < NOTABLE_OVERLAP:
         return []
     return [
         f"overlap: in {share:.0%} of the area, two antennas on one waveguide are heard less than "
-        f"{1e9 * resolution_s:.3g} ns apart, which this bandwidth hardly separates; widen the band, or put more "
-        "waveguide or cable (along_m) between them"
+        f"{1e9 / _occupied_hz(geometry.band):.3g} ns apart, which this bandwidth hardly separates; widen the band, "
+        "or put more waveguide or cable (along_m) between them"
     ]
 
 

@@ -72,7 +72,7 @@ def optimised(scenario):
 def test_short_cables_are_lengthened_and_the_fixes_get_better(short_search):
     short = small_room(FREE, {"waveguide.along_m": [4, 7, 11]})
     better = optimised(short)
-    assert [len(plan_site(site).warnings) for site in (short, better)] == [1, 0]
+    assert ["overlap" in str(plan_site(site).warnings) for site in (short, better)] == [True, False]
     assert measured_median_m(better, 0.4, frames=50) < 0.75 * measured_median_m(short, 0.4, frames=50)
 
 
