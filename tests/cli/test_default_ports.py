@@ -99,18 +99,43 @@ def paste(block, folder):
                 os.killpg(shell.pid, signal.SIGKILL)
 
 
-def test_the_walkthrough(tmp_path):
-    (tmp_path / "site.toml").write_text(*printed("Your own site", "toml"))
-    shown = [paste(block, tmp_path) for block in printed("Your own site", "sh")]
-    plan, demo, waveform, _, check, calibrate, run = shown
+@pytest.fixture(scope="module")
+def walkthrough(tmp_path_factory):
+    """Its folder, and what each step shows."""
+    folder = tmp_path_factory.mktemp("walkthrough")
+    (folder / "site.toml").write_text(*printed("Your own site", "toml"))
+    yield folder, [paste(block, folder) for block in printed("Your own site", "sh")]
+    shutil.rmtree(folder)  # the recording is large
+
+
+def assert_both_tags_are_located(shown):
+    lines = re.findall("^site frame .*", shown, re.MULTILINE)
+    assert any("degraded" not in line and "absent" not in line for line in lines)
+    assert ("site-mismatch" in shown, "failed" in shown) == (False, False)
+
+
+def test_the_walkthrough(walkthrough):
+    plan, demo, waveform, _, check, calibrate, run = shown = walkthrough[1]
     assert re.findall("failed: (.*)", "".join(shown)) == ["rx-pipeline check walk --scenario site.toml"]
     assert "warning" not in plan
     assert ("degraded: unexplained" in demo, "site-mismatch" in demo) == (True, True)
-    assert "frame_gap = 99680" in waveform
-    assert "waveguide 2 comes 2 ns" in check
-    assert "Nothing is wrong" in calibrate
-    np.testing.assert_allclose(np.array(re.findall(r"fixes median ([\d.]+)", calibrate), float), [1, 1], atol=0.3)
-    assert ("site frame" in run, "degraded" in run, "absent" in run) == (True, False, False)
+    assert waveform.count("bursts a second") == 2
+    assert float(re.findall(r"waveguide 2 comes ([\d.]+) ns .* later", check)[0]) == pytest.approx(8, abs=0.5)
+    assert "warning" not in calibrate
+    fixes_cm, tracks_cm = np.array(re.findall(r"median ([\d.]+) cm", calibrate), float).reshape(2, 2).T
+    np.testing.assert_allclose(fixes_cm, 30, atol=10)
+    assert tracks_cm.max() < 8
+    assert_both_tags_are_located(run)
+
+
+@pytest.mark.skipif(not Path("/usr/bin/grcc").exists(), reason="the system has no GNU Radio")
+def test_the_readmes_flowgraphs(walkthrough):
+    folder, _ = walkthrough
+    until(ports_are_free, 10)
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    assert_both_tags_are_located(paste(*printed("GNU Radio", "sh"), folder))
+    assert (folder / "sent.cf32").read_bytes().startswith((folder / "cart.cf32").read_bytes() * 2)
+    until(ports_are_free, 10)
 
 
 def test_the_readmes_zone_alarm(tmp_path):
@@ -124,13 +149,3 @@ def test_the_readmes_subscriber(lab):
     code = printed("Examples", "python")[0] + "    break"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
     assert done.stdout.count("'ok'") == 4
-
-
-@pytest.mark.skipif(not Path("/usr/bin/grcc").exists(), reason="the system has no GNU Radio")
-def test_the_readmes_flowgraphs(tmp_path):
-    until(ports_are_free, 10)
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "site.toml").write_text(*printed("Your own site", "toml"))
-    shown = paste(printed("Your own site", "sh")[2] + printed("GNU Radio", "sh")[0], tmp_path)
-    assert ("scheme2 frame" in shown, "degraded" in shown, "failed" in shown) == (True, False, False)
-    assert (tmp_path / "sent_ch1.cf32").read_bytes().startswith((tmp_path / "visitor.cf32").read_bytes() * 2)

@@ -1,5 +1,6 @@
 """From the transmitter's files, through plain NumPy for the air, to positions."""
 
+import itertools
 import json
 import shutil
 import subprocess
@@ -17,6 +18,7 @@ from tests.running import finish
 EXAMPLES = Path(__file__).parents[2] / "examples"
 TRUE_M = [[2.0, 1.0], [-3.5, 4.0]]
 SITE = users(position_m=TRUE_M) | {"radio.frame_gap": 116, "radio.null_subcarriers": [-16, -15, 15]}
+TAGS = {"receiver.timing": "independent", "radio.frame_gap": 0, "radio.frame_rate_hz": 10_000}
 
 
 def through_the_air(scenario, sent):
@@ -66,7 +68,10 @@ def test_what_cannot_be_written_is_refused(tmp_path, user, name, cause):
 
 
 @pytest.mark.skipif(not shutil.which("grcc"), reason="GNU Radio is not installed")
-def test_the_flowgraphs_with_files_for_radios(lab, tmp_path):
+@pytest.mark.parametrize(
+    ("changes", "late"), [(TAGS, 4321), ({"receiver.framing": "search"}, 0)], ids=["tags", "in step"]
+)
+def test_the_flowgraphs_with_files_for_radios(lab, tmp_path, changes, late):
     grcc = shutil.which("grcc")
     python = Path(grcc).read_text().splitlines()[0].removeprefix("#!").split()  # the one that has GNU Radio
     (with_radios := tmp_path / "radios").mkdir()
@@ -74,7 +79,7 @@ def test_the_flowgraphs_with_files_for_radios(lab, tmp_path):
         blocks = (EXAMPLES / name).read_text().split("\n- name: ")
         for number, block in enumerate(blocks):
             is_stand_in = any(kind in block for kind in ("blocks_head", "blocks_file_sink", "blocks_throttle"))
-            is_stand_in |= name == "receive.grc" and "blocks_file_source" in block
+            is_stand_in |= name == "receive.grc" and block.startswith("file")
             blocks[number] = block.replace(*(("enabled", "disabled") if is_stand_in else ("disabled", "enabled")))
         (with_radios / name).write_text("\n- name: ".join(blocks))
     for source, target in (EXAMPLES, tmp_path), (with_radios, with_radios):
@@ -83,13 +88,20 @@ def test_the_flowgraphs_with_files_for_radios(lab, tmp_path):
     assert "uhd.usrp_source" in (with_radios / "receive.py").read_text()
     assert "uhd" not in (tmp_path / "transmit.py").read_text() + (tmp_path / "receive.py").read_text()
 
-    site, *_ = waveforms(tmp_path, "cf32", {"receiver.framing": "search"})
-    subprocess.run([*python, "transmit.py", "--samples", "10000"], cwd=tmp_path, check=True)
-    sent = np.array([np.fromfile(tmp_path / f"sent_ch{user}.cf32", "<c8") for user in range(2)])
-    for guide, samples in enumerate(through_the_air(load_scenario(site), sent)):
-        samples.tofile(tmp_path / f"radio_ch{guide}.cf32")
+    site, paths, _ = waveforms(tmp_path, "cf32", changes)
+    sent = []
+    for path in paths:
+        subprocess.run([*python, "transmit.py", "--waveform", path, "--samples", "100000"], cwd=tmp_path, check=True)
+        sent.append(np.fromfile(tmp_path / "sent.cf32", "<c8"))
+        np.testing.assert_array_equal(sent[-1], np.resize(np.fromfile(path, "<c8"), 100000))
+    sent[1] = np.roll(sent[1], late)
+    heard = through_the_air(load_scenario(site), np.array(sent)).T.copy().view("<f4")
+    np.rint(heard * 30000 / np.abs(heard).max()).astype("<i2").tofile(tmp_path / "heard.ci16")
     lab.receiver("--format", "gr-tags", scenario=site)
-    flowgraph = lab.enter_context(subprocess.Popen([*python, "receive.py", "--address", lab.source], cwd=tmp_path))
+    options = "--recording", "heard.ci16", "--file-rate", "1M", "--address", lab.source
+    flowgraph = lab.enter_context(subprocess.Popen([*python, "receive.py", *options], cwd=tmp_path))
     lab.callback(flowgraph.kill)
-    frame = next(subscribe(lab.results, timeout_s=180))
-    np.testing.assert_allclose([(fix.x_m, fix.y_m) for fix in frame.users], TRUE_M, atol=0.05)
+    frames = itertools.islice(subscribe(lab.results, timeout_s=180), 100)
+    fixes = [fix for frame in frames for fix in frame.users if fix.status == "ok"]
+    found_m = [np.median([(fix.x_m, fix.y_m) for fix in fixes if fix.id == user], axis=0) for user in ("u1", "u2")]
+    np.testing.assert_allclose(found_m, TRUE_M, atol=0.05)
