@@ -2,8 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
 
 from rx_pipeline.errors import BadInput, Rejected
 from rx_pipeline.estimate import Estimate
@@ -14,10 +12,9 @@ from rx_pipeline.output.finding_log import FindingLog
 from rx_pipeline.receiver import Receiver
 from rx_pipeline.recordings.reader import Recording
 from rx_pipeline.recordings.responses import Responses
-from rx_pipeline.wire.messages import Array
 
 log = logging.getLogger(__name__)
-BLOCK_ROWS, READ_AHEAD_BLOCKS = 64, 4
+BLOCK_ROWS = 64
 Result = tuple[int, Estimate | Rejected]  # with its frame's or its row's number
 Advance = Callable[[int], None]
 
@@ -55,7 +52,7 @@ def replay(recording: Recording | Responses, receiver: Receiver, advance: Advanc
 def _frames(recording: Recording, receiver: Receiver, advance: Advance, counts: Counts) -> Iterator[list[Result]]:
     scenario = receiver.scenario
     framer = receiver.open_stream(counts, 1 / scenario.radio.frame_rate_hz)
-    for position, samples in _read_ahead(recording.blocks()):
+    for position, samples in recording.blocks():
         framer.queue.push(position, samples, 0)
         yield [(outcome.seq, outcome.result) for outcome in iter(framer.next, None)]
         advance(samples.shape[1])
@@ -72,15 +69,6 @@ def _frames(recording: Recording, receiver: Receiver, advance: Advance, counts: 
     left = framer.queue.end - framer.next_start
     if counts.solved and left > receiver.frames.back.grouping.offset_range and not framer.unlocked:
         log.warning("the last frame is cut off after %d of %d samples, and left out", left, scenario.pilot_samples)
-
-
-def _read_ahead(blocks: Iterator[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
-    """In a thread: at a radio's true rate, reading takes as long as finding what the samples hold."""
-    with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(list, islice(blocks, READ_AHEAD_BLOCKS))
-        while arrived := coming.result():
-            coming = reader.submit(list, islice(blocks, READ_AHEAD_BLOCKS))
-            yield from arrived
 
 
 def _responses(file: Responses, receiver: Receiver, advance: Advance) -> Iterator[list[Result]]:
