@@ -78,8 +78,8 @@ class Finder:
             end = self.queue.piece_end(self.position)
             self._ahead_end = end if end - self.position >= least else min(end + least - 1, run.end)
             self._ahead = _parts(self.queue.window(self.position, self._ahead_end - self.position).samples)
-        first, end = len(self._ahead) - (self._ahead_end - self.position), min(until + least - 1, self._ahead_end)
-        self.position += self._scan(self._ahead[first : first + int(end) - self.position].ravel())
+        first, end = len(self._ahead) - (self._ahead_end - self.position), int(min(until + least - 1, self._ahead_end))
+        self.position += self._scan(self._ahead[first : first + end - self.position].ravel())
 
     def _read(self, first: int, run: Run) -> Burst | None:
         detector, read, length = self._detector, self._demodulator, self.format.length
