@@ -25,6 +25,12 @@ def true_geometry(scenario: Scenario, random: np.random.Generator) -> Geometry:
     return geometry
 
 
+def true_heights_m(scenario: Scenario, random: np.random.Generator) -> Array:
+    """(users,): how far each one is above the nominal height."""
+    true_sd_m = scenario.simulation.user_height_sd_m
+    return random.normal(0, scenario.area.user_height_sd_m if true_sd_m is None else true_sd_m, len(scenario.users))
+
+
 def antenna_gains(geometry: Geometry, random: np.random.Generator) -> Array:
     """(antennas,): each one's own complex gain, which is zero on a dead waveguide."""
     scenario, (level, turn) = geometry.scenario, random.normal(size=(2, len(geometry.guide_of)))

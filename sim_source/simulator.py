@@ -11,7 +11,7 @@ from rx_pipeline.model import waveform
 from rx_pipeline.model.bound import Bounds, cramer_rao
 from rx_pipeline.model.geometry import Array, Geometry, Paths
 from rx_pipeline.model.scenario import Scenario
-from sim_source.faults import Radio, antenna_gains, true_geometry
+from sim_source.faults import Radio, antenna_gains, true_geometry, true_heights_m
 from sim_source.front_end import Timeline, amplitude, digitise
 from sim_source.motion import positions_m
 from sim_source.propagation import choose, shadow_depths, trace_paths
@@ -42,8 +42,7 @@ class Simulator:
         randoms = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
         self._places, self._phases, self._silences, self._shadows, self._noise, building, oscillator = randoms
         self._geometry, self._radio = true_geometry(scenario, building), Radio(scenario, oscillator)
-        height_sd_m = scenario.area.user_height_sd_m if settings.user_height_sd_m is None else settings.user_height_sd_m
-        self._raised_m = building.normal(0, height_sd_m, len(scenario.users))
+        self._raised_m = true_heights_m(scenario, building)
         self._antenna_gain = antenna_gains(self._geometry, building)
         turns = self._geometry.band.numbers / scenario.radio.subcarriers
         self._synthesiser = Synthesiser(self._geometry, self._radio.responses(turns))

@@ -11,15 +11,13 @@ import scipy.fft
 from rx_pipeline.model.bursts import BurstFormat
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
-from sim_source.faults import Radio, antenna_gains, true_geometry
+from sim_source.faults import Radio, antenna_gains, true_geometry, true_heights_m
 from sim_source.front_end import amplitude, digitise
 from sim_source.motion import positions_m
 from sim_source.propagation import shadow_depths, trace_paths
 
 BLOCK_SAMPLES, PLANNED_BLOCKS = 2**16, 16  # the bursts of so many blocks are made at once
-NOISE_BLOCKS = (
-    16  # each block's noise is cut from a pool at random, since fresh noise cannot be drawn at a radio's rate
-)
+NOISE_BLOCKS = 16  # noise is cut from a pool at random, since it cannot be drawn afresh at a radio's rate
 EDGE_SAMPLES = 32  # on each side of a burst, for the tails of its paths' fractional delays
 WARMING_PER_S = 1e-3  # of `crystal_ppm`, at the most
 WARMED_S = 300.0  # the time over which the warming dies away
@@ -45,11 +43,8 @@ class TagSimulator:
         randoms = map(np.random.default_rng, np.random.SeedSequence(settings.seed).spawn(5))
         self._places, self._phases, self._shadows, self._noise, building = randoms
         self._geometry, self._radio = true_geometry(scenario, building), Radio(scenario, self._noise)
-        height_sd_m = scenario.area.user_height_sd_m if settings.user_height_sd_m is None else settings.user_height_sd_m
-        self._raised_m, self._antenna_gain = (
-            building.normal(0, height_sd_m, len(users)),
-            antenna_gains(self._geometry, building),
-        )
+        self._raised_m = true_heights_m(scenario, building)
+        self._antenna_gain = antenna_gains(self._geometry, building)
         self._fast, self._warming = building.uniform(-1e-6, 1e-6, (2, len(users))) * settings.crystal_ppm
         self._fast += np.array([user.frequency_offset_hz for user in users]) / radio.carrier_hz
         burst = BurstFormat(scenario)
@@ -74,18 +69,14 @@ class TagSimulator:
             position_m, bob_m = positions_m(self.scenario, times_s, self._places)
             sent = Sent(times_s[: len(start)], user, position_m[np.arange(len(start)), user])
             first = start.astype(int) - EDGE_SAMPLES
-            on_air += zip(
-                first.tolist(), self._hear(sent, bob_m[np.arange(len(start)), user], start - first), strict=True
-            )
-            for (begin, end), middle_m in zip(
-                itertools.pairwise(edges.tolist()), position_m[len(start) :], strict=True
-            ):
+            heard = self._hear(sent, bob_m[np.arange(len(start)), user], start - first)
+            on_air += zip(first.tolist(), heard, strict=True)
+            middles_m = position_m[len(start) :]
+            for (begin, end), middle_m in zip(itertools.pairwise(edges.tolist()), middles_m, strict=True):
                 if begin >= total:
                     return
-                on_air, own = (
-                    [each for each in on_air if each[0] + self._size > begin],
-                    (begin <= first) & (first < end),
-                )
+                on_air = [each for each in on_air if each[0] + self._size > begin]
+                own = (begin <= first) & (first < end)
                 samples = self._mix(on_air, begin, int(min(end, total)))
                 yield Block(samples, Sent(*(column[own] for column in sent)), middle_m)
 
@@ -125,10 +116,8 @@ class TagSimulator:
         return np.asarray(heard)
 
     def _mix(self, on_air: list[tuple[int, Array]], begin: int, end: int) -> Array:
-        pick, full_scale_dbm = (
-            self._noise.integers(NOISE_BLOCKS * BLOCK_SAMPLES),
-            self.scenario.simulation.full_scale_dbm,
-        )
+        pick = self._noise.integers(NOISE_BLOCKS * BLOCK_SAMPLES)
+        full_scale_dbm = self.scenario.simulation.full_scale_dbm
         samples = self._pool[:, pick : pick + end - begin].copy()
         for first, heard in itertools.takewhile(lambda burst: burst[0] < end, on_air):
             part = heard[:, max(begin - first, 0) : end - first]

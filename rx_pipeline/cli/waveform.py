@@ -25,11 +25,12 @@ def waveform(
 
     scenario = load_scenario(file_or_name)
     scenario.need_waveform()
-    radio, number, burst = scenario.radio, scenario.user_number(user), BurstFormat(scenario)
-    frame = burst.loop(user) if scenario.has_tags else sent_frame(scenario, number)
-    sent, count, unit = scenario.pilot_samples, 1, "frames"
+    radio, number = scenario.radio, scenario.user_number(user)
     if scenario.has_tags:
-        sent, count, unit = burst.length, len(burst.gaps(user)), "bursts"
+        burst = BurstFormat(scenario)
+        frame, sent, count, unit = burst.loop(user), burst.length, len(burst.gaps(user)), "bursts"
+    else:
+        frame, sent, count, unit = sent_frame(scenario, number), scenario.pilot_samples, 1, "frames"
     write_repeated(out, frame, frames, radio, f"The pilots of user {user} at {scenario.name}")
     power, samples = np.abs(frame[:sent]) ** 2, frames * len(frame)
     rate_hz = count * radio.sample_rate_hz / len(frame)

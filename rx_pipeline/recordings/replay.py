@@ -28,10 +28,8 @@ def replay(recording: Recording | Responses, receiver: Receiver, advance: Advanc
     if isinstance(recording, Responses):
         unit, blocks = "sounding", _responses(recording, receiver, advance)
     else:
-        unit, blocks = (
-            "message" if receiver.scenario.has_tags else "frame",
-            _frames(recording, receiver, advance, counts),
-        )
+        unit = "message" if receiver.scenario.has_tags else "frame"
+        blocks = _frames(recording, receiver, advance, counts)
     for block in filter(None, blocks):
         for seq, result in block:
             if isinstance(result, Rejected):
