@@ -23,11 +23,8 @@ class Finding(_Finding):
         return self
 
     def described(self) -> str:
-        return (
-            self.text
-            if self.began_s is None
-            else f"{self.text} It was first seen {self.began_s:.2f} s into the stream."
-        )
+        when = "" if self.began_s is None else f" It was first seen {self.began_s:.2f} s into the stream."
+        return self.text + when
 
     def body(self) -> dict[str, Any]:
         return self._asdict() | {"users": list(self.users), "began_s": self.began_s}

@@ -37,6 +37,7 @@ class Fixes(Struct):
         self.doubt = np.zeros((users, 2, 2))  # what the findings add to it, and to the track's, when they are published
         self.expected = np.zeros((users, POSE_SIZE))  # by the track
         self.expected_var_m2 = np.full(users, np.inf)  # infinite where there is no track to go by
+        self.on_carrier = np.zeros(users, np.bool_)  # whether that track owes little to the fixes
         self.strays = np.zeros(users, np.bool_)  # whether the fix is further from there than chance explains
         self.slack = np.zeros((users, setup.antennas))  # each path's delay beyond the pose's
         self.gain = np.zeros((users, setup.antennas), complex)  # at the centre of the band

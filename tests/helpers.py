@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rx_pipeline.commissioning.capture import capture
+from rx_pipeline.commissioning.capture import capture_frames
 from rx_pipeline.front.frames.demodulator import Coupling
 from rx_pipeline.front.frames.solver import frame_grouping
 from rx_pipeline.jit.lanes import to_rows
@@ -88,7 +88,7 @@ def coverage(trials):
 
 def as_capture(scenario, frames):
     """What `check` would take from a recording of the simulator's."""
-    return capture([(0, np.hstack(simulate(scenario, frames).samples))], scenario, "simulated")
+    return capture_frames([(0, np.hstack(simulate(scenario, frames).samples))], scenario, "simulated")
 
 
 def oversize(deviations):

@@ -1,6 +1,7 @@
 """`rx-pipeline calibrate`."""
 
 import logging
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -47,12 +48,11 @@ def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: 
     with replacing(out, "w") as file:
         captured = read_capture(paths, scenario, datatype, out)
         with progress("calibrate", diagnosis.STEPS) as advance:
-            gross = [each for each in diagnosis.gross_faults(scenario, captured) if each.kind not in diagnosis.ASIDE]
-            result = gross or diagnosis.calibrate(scenario, captured, advance)
+            result = diagnosis.gross_faults(scenario, captured) or diagnosis.calibrate(scenario, captured, advance)
         if isinstance(result, list):
             raise BadInput(f"{paths[0]}: no calibration can cure this. {' '.join(each.text for each in result)}")
         unknowns, calibration, changes, rest = result
-        if calibration.before.evidence.weight == 0:
+        if math.isnan(calibration.residual_m[0]):
             raise BadInput(f"{paths[0]}: no user has a sure fix in any frame; run `rx-pipeline check` on it")
         print(*describe(unknowns, calibration), sep="\n")
         if edge := changes.get("receiver.edge_subcarriers"):
@@ -85,7 +85,7 @@ def _from_spot(
     # A response's noise is measured beside its paths, wherever a free clock finds those.
     probe = Probe(unchecked(scenario, {"receiver.clock": "free"}) if captured.sweep else scenario, captured)
     channels = (probe.channels(index) for _ in probe.run() if index in probe.fresh)
-    if not (offsets := offsets_at(Geometry(scenario, probe.geometry.band), np.array(position), channels)):
+    if not (offsets := offsets_at(Geometry(scenario, probe.back.geometry.band), np.array(position), channels)):
         raise BadInput(f"{paths[0]}: user {name} is not heard on every waveguide in any frame")
     if offsets.explained < WELL_EXPLAINED:
         log.warning(

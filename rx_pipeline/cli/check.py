@@ -36,8 +36,9 @@ def check(
 ) -> None:
     """Say what is wrong with a site or its radio, and what to do. The exit status is 1 if anything is."""
     from rx_pipeline.commissioning import diagnosis
-    from rx_pipeline.commissioning.capture import capture, live_blocks
+    from rx_pipeline.commissioning.capture import capture_frames, live_blocks
     from rx_pipeline.commissioning.measurements import draw_profiles
+    from rx_pipeline.commissioning.responses import capture_bursts
     from rx_pipeline.model.loading import load_scenario
 
     if bool(paths) == bool(source):
@@ -47,6 +48,7 @@ def check(
     if paths:
         captured = common.read_capture(paths, scenario, datatype, plot)
     else:
+        capture = capture_bursts if scenario.has_bursts else capture_frames
         with common.open_source(str(source), scenario, wire_format, socket, keys) as inlet:
             captured = capture(live_blocks(inlet, scenario, wire_format, seconds), scenario, str(source))
     with progress("check", diagnosis.STEPS) as advance:

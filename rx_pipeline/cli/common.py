@@ -166,15 +166,19 @@ def read_capture(
     paths: list[Path], scenario: "Scenario", datatype: str | None, output: Path | None, most_size: float = math.inf
 ) -> "Capture":
     """Refuses a recording that the command's `output` would overwrite."""
-    from rx_pipeline.commissioning.capture import capture_file
+    from rx_pipeline.commissioning.capture import capture_frames
+    from rx_pipeline.commissioning.responses import capture_bursts, capture_responses
     from rx_pipeline.output.files import check_distinct
-    from rx_pipeline.recordings.reader import open_recording
+    from rx_pipeline.recordings.reader import Recording, open_recording
 
     with ExitStack() as files:
         recording = open_recording(paths, scenario, files, datatype)
         check_distinct(recording.paths, [output])
+        if not isinstance(recording, Recording):
+            return capture_responses(recording, scenario, most_size)
         with progress("read", recording.samples) as advance:
-            return capture_file(recording, scenario, advance, most_size)
+            capture = capture_bursts if scenario.has_bursts else capture_frames
+            return capture(recording.blocks(advance), scenario, str(recording.paths[0]), most_size)
 
 
 def open_source(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rx_pipeline.commissioning.capture import Capture
-from rx_pipeline.commissioning.probe import Probe, probe_any_room
+from rx_pipeline.commissioning.capture import Capture, Row
+from rx_pipeline.commissioning.probe import Probe, any_room
 from rx_pipeline.errors import printable
 from rx_pipeline.fix import Fix
 from rx_pipeline.model.geometry import Array
@@ -40,27 +40,25 @@ class Measurements(NamedTuple):
 
 
 def measure(scenario: Scenario, capture: Capture) -> Measurements:
-    probe, estimates, sounded = probe_any_room(scenario, capture), [], list[list[Fix]]([] for _ in scenario.users)
+    probe, estimates, users = Probe(any_room(scenario, capture), capture), [], []
+    geometry, sounded = probe.back.geometry, list[list[Fix]]([] for _ in scenario.users)
     for estimate in probe.run():
         estimates.append(estimate)
-        fixes = estimate.users
-        for number in probe.fresh:
-            sounded[number].append(fixes[number])
-    users = []
+        for number, fix in zip(probe.fresh, estimate.users[probe.fresh.start :], strict=False):
+            sounded[number].append(fix)
     for number, (user, fixes) in enumerate(zip(scenario.users, sounded, strict=True)):
-        if scenario.has_phones and not fixes:  # it may sound another band
-            continue
         medians = [_median([getattr(fix, key) for fix in fixes]) for key in UserFigures._fields[2:]]
-        if scenario.has_bursts and capture.carrier_hz.size:  # a burst's time offset only says where it was cut
-            medians[1:] = None, _median(capture.carrier_hz[capture.user == number].tolist())
-        users.append(UserFigures(user.id, sum(fix.status != "absent" for fix in fixes) / max(len(fixes), 1), *medians))
+        if scenario.has_bursts:  # a burst's time offset only says where it was cut
+            medians[1:] = None, _median([row.carrier_hz for row in capture.rows if row.user == number])
+        if fixes or not scenario.has_phones:  # a phone may sound another band
+            users.append(UserFigures(user.id, sum(fix.x_m is not None for fix in fixes) / max(len(fixes), 1), *medians))
     position_m, gain = (np.concatenate([getattr(each, name) for each in estimates]) for name in ("position_m", "gain"))
     heard = np.isfinite(position_m).all(axis=1)
-    strength = np.sum(np.abs(gain[heard] / probe.geometry.paths(position_m[heard]).gain) ** 2, axis=0) + 1e-300
+    strength = np.sum(np.abs(gain[heard] / geometry.paths(position_m[heard]).gain) ** 2, axis=0) + 1e-300
     noise = np.mean([estimate.field("noise_var") for estimate in estimates], axis=0)
     guides = [
         GuideFigures(_decibels(level), [_decibels(each) for each in strength[own] / strength.max()])
-        for level, own in zip(noise / noise.mean(), probe.geometry.antennas_by_guide(), strict=True)
+        for level, own in zip(noise / noise.mean(), geometry.antennas_by_guide(), strict=True)
     ]
     share = probe.echo_share()
     clipped_share = float(np.mean([estimate.clipped > 0 for estimate in estimates]))
@@ -68,7 +66,7 @@ def measure(scenario: Scenario, capture: Capture) -> Measurements:
 
 
 def _median(values: list[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
+    known = [value for value in values if value is not None and not np.isnan(value)]
     return float(np.median(known)) if known else None
 
 
@@ -80,12 +78,12 @@ def draw_profiles(path: Path, scenario: Scenario, capture: Capture) -> None:
     """Each user's last channels over delay, against the direct paths of the place that fits the scenario best."""
     from rx_pipeline.output.figures import COLOURS, figure_in
 
-    if len(capture.frames) == 0:
-        first = np.nan_to_num(capture.stretches[0][1][None, :, : scenario.pilot_samples]).clip(-1e29, 1e29) + 1e-30
-        capture = capture._replace(frames=first, time_s=np.zeros(1))
-    probe = Probe(scenario, capture)
+    if not capture.rows:
+        first = np.nan_to_num(capture.stretches[0].values[:, : scenario.pilot_samples]).clip(-1e29, 1e29) + 1e-30
+        capture = capture._replace(rows=[Row(0.0, first)])
+    geometry = (probe := Probe(scenario, capture)).back.geometry
     last = {user: (estimate, probe.channels(user)) for estimate in probe.run(32) for user in probe.fresh}
-    band, (least, most) = probe.geometry.band, probe.geometry.delay_range_samples()
+    band, (least, most) = geometry.band, geometry.delay_range_samples()
     delays = least - 4 + np.arange(0, min(len(band.occupied), 3 * (most - least) + 8), 1 / PROFILE_POINTS)
     taper = np.hanning(len(band.occupied) + 2)[1:-1] ** 0.5 * band.occupied  # side lobes would pass for paths
     to_profile, sample_ns = band.steering(delays).conj() * taper / taper.sum(), 1e9 / band.width_hz
@@ -103,7 +101,7 @@ def draw_profiles(path: Path, scenario: Scenario, capture: Capture) -> None:
             shift = estimate.field("shift_s")[user] * band.width_hz
             draw(axes, channels[guide] * band.steering(-shift), "-", COLOURS[0], "measured")
             if np.isfinite(estimate.position_m[user]).all():
-                own, fitted = probe.geometry.antennas_by_guide()[guide], estimate.field("channel")[user, guide]
+                own, fitted = geometry.antennas_by_guide()[guide], estimate.field("channel")[user, guide]
                 path_delays = estimate.delay_s[user, own] * band.width_hz - shift
                 scale = np.linalg.norm(channels[guide]) / (np.linalg.norm(fitted[band.occupied]) or 1)
                 expected = scale * estimate.field("gain")[user, own] @ band.steering(path_delays)

@@ -48,19 +48,19 @@ class Witness:
         self._blocks: list[Array] = []
         self._wanted = min(2 * self._cell.cycle_samples, MOST_STRETCH_S * scenario.radio.sample_rate_hz)
 
-    def note_samples(self, samples: Array) -> None:
+    def bursts(self, samples: Array) -> Iterator[Burst]:
+        """The finder's, once it has these samples. Some of each phone's symbols are kept, without the other phones."""
         if self._wanted > 0:
             self._blocks.append(np.nan_to_num(samples.astype(np.complex64)))
             self._wanted -= samples.shape[1]
-
-    def note_burst(self, burst: Burst) -> None:
-        """Keeps some of each phone's symbols, without the other phones."""
-        self._due[burst.user] += 1
-        self._heard[burst.user] += bool(burst.channel.size)
-        if (symbol := self._finder.symbol) and len(self._spectra[burst.user]) < KEPT_SYMBOLS:
-            self._spectra[burst.user].append(spectrum := symbol.spectrum.copy())
-            for user, signal in symbol.named.items():
-                spectrum[:, signal.teeth.bins] -= signal.fit * (user != burst.user)
+        for burst in iter(self._finder.next, None):
+            self._due[burst.user] += 1
+            self._heard[burst.user] += bool(burst.channel.size)
+            if (symbol := self._finder.symbol) and len(self._spectra[burst.user]) < KEPT_SYMBOLS:
+                self._spectra[burst.user].append(spectrum := symbol.spectrum.copy())
+                for user, signal in symbol.named.items():
+                    spectrum[:, signal.teeth.bins] -= signal.fit * (user != burst.user)
+            yield burst
 
     def findings(self) -> list[Finding]:
         """A phone that is silent is no fault, unless all are."""

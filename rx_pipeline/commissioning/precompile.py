@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from rx_pipeline.commissioning.capture import Capture
-from rx_pipeline.commissioning.probe import Probe
 from rx_pipeline.front.counts import Counts
-from rx_pipeline.front.frames.solver import frame_grouping
 from rx_pipeline.front.responses.solver import ResponseSolver
 from rx_pipeline.front.responses.sweep import make_sweep
 from rx_pipeline.jit.compile import compiled_together
@@ -34,6 +31,5 @@ def compile_all() -> None:
         for changes in variants:
             Receiver(load_scenario(BUILT_IN[name], changes)).open_stream(Counts(), 1.0)
     scenario = load_scenario(BUILT_IN["real-radio"])
-    Probe(scenario, Capture(np.zeros(0), np.zeros(0), [], frame_grouping(scenario))).gatherer()
     frequency_hz = scenario.radio.carrier_hz + published_hz(scenario)
     ResponseSolver(scenario, make_sweep(scenario, frequency_hz, np.ones(len(frequency_hz), bool)))

@@ -17,18 +17,12 @@ def check_signals(scenario: Scenario, stretch: Array) -> list[Finding]:
     if misread := check_format(stretch):
         return misread
     detector, period = Detector(scenario, apart=0), scenario.frame_samples
-    straight, mirrored = (
-        np.array([_folded(detector.shares(guide[None]), period) for guide in samples])
-        for samples in (stretch, stretch.conj())
-    )
-    peak = np.maximum(straight.max(axis=1), mirrored.max(axis=1))
+    straight, mirrored = (_folded(detector, samples, period) for samples in (stretch, stretch.conj()))
+    peak = np.maximum(straight, mirrored).max(axis=1)
     heard = peak > detector.faintest_share(guides=1, frames=max(stretch.shape[1] // period - 1, 1))
     if not heard.any():
-        text = (
-            "No waveguide carries the pilots: check that the users send, the keys of [radio] and [pilots], frame_gap "
-            "among them, and the samples' datatype."
-        )
-        return [finding("no-signal", text, range(len(heard)))]
+        cure = "that the users send, the keys of [radio] and [pilots], frame_gap among them, and the samples' datatype"
+        return [finding("no-signal", f"No waveguide carries the pilots: check {cure}.", range(len(heard)))]
     swapped = heard & (AS_GOOD * mirrored.max(axis=1) > straight.max(axis=1))
     cures = [
         ("swapped-iq", swapped, "On {}, I and Q seem swapped: exchange them, or conjugate the samples."),
@@ -47,42 +41,33 @@ def check_format(stretch: Array) -> list[Finding]:
     if np.median(sizes) < 1e-35 or np.ptp(np.log10(np.quantile(sizes, [0.25, 0.75]))) > 8:
         cause = "integers, or to have their bytes swapped, and are read as floats"
     elif sizes.max() <= 2**16 and np.array_equal(values, whole := values.astype(int)):
-        half = 2 ** max(int(np.ptp(whole)).bit_length() - 1, 0)
-        readings = {
-            f"{half.bit_length()}-bit numbers whose sign is not extended, or is taken wrongly": (
-                whole - whole.min() + half
-            )
-            % (2 * half),
-            "16-bit numbers with their bytes swapped": whole.astype(np.int16).byteswap(),
-        }
-        cause = min(readings, key=lambda name: readings[name].std())
-        cause *= bool(readings[cause].std() < MISREAD * whole.std())
-    return [finding("sample-format", f"The samples seem to be {cause}: convert them, or correct the datatype.")] * bool(
-        cause
-    )
+        bits = max(int(np.ptp(whole)).bit_length(), 1)
+        signed, swapped = (whole - whole.min() + 2 ** (bits - 1)) % 2**bits, whole.astype(np.int16).byteswap()
+        if min(signed.std(), swapped.std()) < MISREAD * whole.std():
+            cause = f"{bits}-bit numbers whose sign is not extended, or is taken wrongly"
+            cause = cause if signed.std() <= swapped.std() else "16-bit numbers with their bytes swapped"
+    text = f"The samples seem to be {cause}: convert them, or correct the datatype."
+    return [finding("sample-format", text)] if cause else []
 
 
-def _folded(shares: Array, period: int) -> Array:
-    """The mean over frames, for each start within a period."""
-    starts = np.arange(len(shares)) % period
-    return np.asarray(np.bincount(starts, shares, period) / np.bincount(starts, minlength=period).clip(1))
+def _folded(detector: Detector, stretch: Array, period: int) -> Array:
+    """What the pilots explain of each waveguide, for each start within a period, as the mean over frames."""
+    shares = [detector.shares(guide[None]) for guide in stretch]
+    counts = np.bincount(starts := np.arange(len(shares[0])) % period, minlength=period)
+    return np.array([np.bincount(starts, each, period) / counts.clip(1) for each in shares])
 
 
 def _check_period(scenario: Scenario, shares: Array) -> list[Finding]:
     """Frames that come several times in a period would pass for frames that start anywhere, or for bad clocks."""
-    slack = scenario.radio.cyclic_prefix
-    steps = np.diff(
-        scipy.signal.find_peaks(shares, AS_GOOD * shares.max(), distance=max(scenario.pilot_samples - slack, 1))[0]
-    )
+    slack, length = scenario.radio.cyclic_prefix, scenario.pilot_samples
+    steps = np.diff(scipy.signal.find_peaks(shares, AS_GOOD * shares.max(), distance=max(length - slack, 1))[0])
     if len(steps) < LEAST_REPEATS or np.mean(regular := np.abs(steps - np.median(steps)) <= slack) < MOSTLY:
         return []
-    if LEAST_REPEATS * (period := max(round(steps[regular].mean()), scenario.pilot_samples)) > scenario.frame_samples:
+    if LEAST_REPEATS * (period := max(round(steps[regular].mean()), length)) > scenario.frame_samples:
         return []
-    text = (
-        f"The frames repeat about every {period} samples, not {scenario.frame_samples}: if they were sent with "
-        f"frame_gap = {period - scenario.pilot_samples}, set that in [radio]."
-    )
-    return [finding("frame-timing", text)]
+    seen = f"The frames repeat about every {period} samples, not {scenario.frame_samples}"
+    cure = f"if they were sent with frame_gap = {period - length}, set that in [radio]"
+    return [finding("frame-timing", f"{seen}: {cure}.")]
 
 
 def _check_timing(scenario: Scenario, shares: Array, heard: Array) -> list[Finding]:
@@ -97,16 +82,12 @@ def _check_timing(scenario: Scenario, shares: Array, heard: Array) -> list[Findi
     if not (aligned and fits[heard, 0].any()):
         reference = max(starts[heard], key=lambda start: fits[heard, start].sum())
         if aligned:
-            text = (
-                f"The frames start about {reference % period} samples after where they are expected: start the "
-                'samples on a frame, or set framing = "search" in [receiver].'
-            )
+            cure = 'start the samples on a frame, or set framing = "search" in [receiver]'
+            text = f"The frames start about {reference % period} samples after where they are expected: {cure}."
             findings.append(finding("frame-timing", text, np.flatnonzero(heard)))
     for guide in np.flatnonzero(heard & ~fits[:, reference]).tolist():
         late = (starts[guide] - reference + period // 2) % period - period // 2
-        text = (
-            f"{{}} is about {abs(late)} samples {'later' if late > 0 else 'earlier'} than the "
-            "others, which is too much to calibrate: start the radio's channels together, or shift its samples."
-        )
+        seen = f"{{}} is about {abs(late)} samples {'later' if late > 0 else 'earlier'} than the others"
+        text = f"{seen}, which is too much to calibrate: start the radio's channels together, or shift its samples."
         findings.append(finding("delay-offset", text, [guide]))
     return findings

@@ -46,6 +46,12 @@ def assign_values(target: Array, source: Array) -> None:
 
 
 @inline
+def fill_values(values: Array, value: float) -> None:
+    for index in range(len(values)):
+        values[index] = value
+
+
+@inline
 def inner(left: Array, right: Array) -> float:
     summed = 0.0
     for index in range(len(left)):

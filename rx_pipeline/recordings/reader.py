@@ -69,8 +69,10 @@ class Recording:
         if any(sum(max(end - max(first, self._origin), 0) for first, end in file) > self.samples for file in spans):
             log.warning("%s: the files differ in length; using the samples that all have", names)
 
-    def blocks(self, needed_from: Callable[[], int] = int) -> Iterator[tuple[int, Array]]:
-        """Each block's place in the recorded stream, and its (waveguides, samples).
+    def blocks(
+        self, advance: Callable[[int], object] = int, needed_from: Callable[[], int] = int
+    ) -> Iterator[tuple[int, Array]]:
+        """Each block's place in the recorded stream, and its (waveguides, samples). `advance` is told its length.
 
         A block that ends before the place that is needed next is not read, and holds zeros.
         """
@@ -78,6 +80,7 @@ class Recording:
         for first, end in self._runs:
             for index in range(first, end, self._block):
                 parts, count = [], min(self._block, end - index)
+                advance(count)
                 if index + count - self._origin <= needed_from():
                     yield index - self._origin, zeros[:, :count]
                     continue

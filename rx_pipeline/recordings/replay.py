@@ -56,10 +56,9 @@ def _frames(recording: Recording, receiver: Receiver, advance: Advance, counts: 
     def needed_from() -> int:
         return framer.finder.position if isinstance(framer, BurstStream) and scenario.has_phones else 0
 
-    for position, samples in recording.blocks(needed_from):
+    for position, samples in recording.blocks(advance, needed_from):
         framer.queue.push(position, samples, 0)
         yield solved()
-        advance(samples.shape[1])
     framer.queue.finished = True
     yield solved()
     if isinstance(framer, BurstStream):

@@ -10,10 +10,12 @@ from rx_pipeline.numerics.linalg import clear
 from rx_pipeline.numerics.small import inner
 from rx_pipeline.paths import HEIGHT, TIME, X, Y, Z
 from rx_pipeline.sounding import Soundings
+from rx_pipeline.track.hindsight import note_revision, start_hindsight
 from rx_pipeline.track.kalman import SPEED
 from rx_pipeline.track.state import (
     FIRST_SPIN,
     FIX_ERROR,
+    LEAST_WANDER_RAD2_S,
     MEAN_HEIGHT,
     PLACE,
     VELOCITY,
@@ -39,6 +41,9 @@ def start_filter(work: PhaseFilters, tracks: Gaussians, user: int, fix_cov: Arra
         mean[row] = 0
         clear(work.filters.cov_rows[user, row])
     add_errors(work, user, fix_cov, lasting, 1.0)
+    start_hindsight(work, user)
+    if work.reverberance == 1:  # there, phases seem to wander because the last lock was false
+        work.wander_rad2_s[user] = LEAST_WANDER_RAD2_S
     for row in X, Y:
         for column in X, Y:
             cov[PLACE + row, PLACE + column] = (1 + lasting) * fix_cov[row, column]
@@ -77,6 +82,7 @@ def observe_fix(work: PhaseFilters, sensitivity: Sensitivity, latest: Soundings,
         for column in X, Y:
             filters.noise[row, column] = latest.fixes.cov[user, row, column]
     if observe(filters, user, 2, FIX_GATE) <= FIX_GATE:
+        note_revision(work, latest.setup, user, 2)
         for row in X, Y:  # fixes that keep to one side have taken on an error, which must not drag the track along
             lean_m = work.fix_lean_m[user, row] + (filters.innovation[row] - work.fix_lean_m[user, row]) / LEAN_STEPS
             excess_m2 = max(lean_m**2 - NOTABLE_LEAN**2 * filters.spread[row, row] / (2 * LEAN_STEPS), 0.0)

@@ -29,9 +29,9 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     if doubted or findings.biased:
         lasting.share[user] = 1.0
     else:
-        own = max(_by_geometry(latest, user), 1 - 1 / findings.widening[user])
-        lasting.share[user] += share * (own - lasting.share[user])
         usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y]
+        lasts = max(_by_geometry(latest, user), 1 - 1 / findings.widening[user], 2 * findings.survey_var_m2 / own)
+        lasting.share[user] += share * (lasts - lasting.share[user])
         if share < 1:  # a harmonic mean, as a vague fix hardly moves the track
             share *= usual / (share * usual + (1 - share) * own)
     for row in X, Y:

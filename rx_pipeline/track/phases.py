@@ -19,6 +19,7 @@ from rx_pipeline.numerics.small import inner, invert_symmetric, scale_values
 from rx_pipeline.paths import Setup, X, Y, antenna_count
 from rx_pipeline.sounding import Soundings
 from rx_pipeline.track.gains import Gains
+from rx_pipeline.track.hindsight import look_back, note_revision
 from rx_pipeline.track.state import LEAST_WANDER_RAD2_S, PLACE, USERS_PHASE_RAD2, PhaseFilters, has_echoes
 
 # Of the variance that the room's model gives the echoes across a path: what the filter's state holds, and what it takes
@@ -91,6 +92,9 @@ def observe_phases(
     for antenna in range(setup.antennas):  # with the loop below, this turns what was heard to the corrected phase
         phases.heard[antenna] += 1j * phases.expected[antenna].real * phase[antenna]
     surprise = observe(filters, user, setup.antennas, gate=np.inf) / (setup.antennas - 1)
+    if phases.steps[user] > 1:  # phases that have just been taken up revise nothing
+        note_revision(work, setup, user, setup.antennas)
+        look_back(work, user, phases.amplitude[user], step_s)
     for antenna in range(setup.antennas):
         heard = phases.heard[antenna] - 1j * phases.expected[antenna].real * phase[antenna]
         phases.amplitude[user, antenna] += share * (heard - phases.amplitude[user, antenna])

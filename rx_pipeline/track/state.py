@@ -28,14 +28,15 @@ STEADY_WANDER, DRIFTING_WANDER = (0.0001, 0.0005), (4.0, 4.0)  # of a waveguide'
 ECHO_WAVELENGTHS = 1.0  # the walk over which the echoes change
 LASTING_M = 3.0  # the same for what a survey error or a mirror image does
 ECHO_SHARE, LASTING_SHARE = 0.6, 0.25  # of a fix's covariance in a room, that change over those two walks
-# In a room an antenna seems off its place: by a survey error that echoes hide from the fixes, and by its mirror image
-# in the nearest wall or ceiling, whose phase turns too slowly for a walk to average it out.
-LEAST_SURVEY_M, MIRRORED_WAVELENGTHS = 0.003, 0.1
+# In a room an antenna seems this far off its place, by its mirror image in the nearest wall or ceiling, whose phase
+# turns too slowly for a walk to average it out.
+MIRRORED_WAVELENGTHS = 0.1
 USERS_PHASE_RAD2 = 1.0  # a sounding's own phase is fitted, and this leaves the filter free to correct it
 
 
 class PhaseFilters(Struct):
     reverberance: float = variable(0.0)  # from none in the open, to one where echoes make the fixes' errors
+    misplaced_var_m2: float = variable(0.0)  # of each antenna, whatever the scenario says of it
     drifting: bool = variable(start=False)  # whether the waveguides' phases have been seen to drift apart
 
     def __init__(self, setup: Setup, users: int, centre_hz: float, *, in_echoes: bool) -> None:
@@ -45,12 +46,14 @@ class PhaseFilters(Struct):
         self.fix_echo = self.first_echo + setup.antennas
         self.filters = Gaussians(users, self.fix_echo + 2 if in_echoes else self.first_echo, setup.antennas)
         self.wavenumber = math.tau * centre_hz / LIGHT_M_S
-        self.misplaced_m = max(LEAST_SURVEY_M, MIRRORED_WAVELENGTHS * LIGHT_M_S / centre_hz)
+        self.mirrored_m = MIRRORED_WAVELENGTHS * LIGHT_M_S / centre_hz
         self.echo_var = np.zeros((users, setup.antennas))  # against the paths' mean power
         self.wander_rad2_s = np.full(users, LEAST_WANDER_RAD2_S)  # as the phases have shown it
         self.walked_m = np.zeros(users)  # in the last step
         self.fix_lean_m = np.zeros((users, 2))  # how far the fixes have lately been from where they were expected
         self.rise_m = np.zeros(users)  # how far the height has lately been from its mean
+        self.revision, self.revision_var = np.zeros((users, setup.antennas)), np.zeros(users)  # see `hindsight.py`
+        self.hindsight, self.lean_var = np.ones(users), np.zeros(users)
         self.pose = np.zeros(POSE_SIZE)  # of the user at hand
         self.before = np.zeros((setup.antennas, 3))  # k u
         self.after = np.zeros((setup.antennas, 3))  # k u′
@@ -78,9 +81,9 @@ def _turn_phases(work: PhaseFilters, setup: Setup, user: int, rays: Array, sign:
 
 
 @inline
-def _sure_share(mean: Array, cov: Array) -> float:
+def sure_share(mean: Array, cov: Array, velocity: int) -> float:
     """Of the speed. Its noise is no walk: it would make the track of someone who stands creep, and ever surer."""
-    east, north = VELOCITY + X, VELOCITY + Y
+    east, north = velocity + X, velocity + Y
     squared = mean[east] ** 2 + mean[north] ** 2 + 1e-30
     return math.sqrt(max(1 - (cov[east, east] + cov[north, north]) / squared, 0.0))
 
@@ -89,7 +92,7 @@ def _sure_share(mean: Array, cov: Array) -> float:
 def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, fix_cov: Array, lasting: float) -> None:
     """`fix_cov` is the fixes' usual one, and `lasting` the share of it that lasts."""
     mean = work.filters.mean[user]
-    sure = _sure_share(mean, work.filters.cov[user])
+    sure = sure_share(mean, work.filters.cov[user], VELOCITY)
     work.walked_m[user] = walked_m = sure * math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
     echo_kept = math.exp(-walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS))
     error_kept = math.exp(-walked_m / LASTING_M)
@@ -165,7 +168,7 @@ def _add_wander(work: PhaseFilters, setup: Setup, user: int, step_s: float) -> N
     cov, first = work.filters.cov[user], work.first_phase
     guide_wander, spin_wander = DRIFTING_WANDER if work.drifting else STEADY_WANDER
     place_var = (cov[PLACE + X, PLACE + X] + cov[PLACE + Y, PLACE + Y]) * setup.samples_per_m**2
-    least_var = work.reverberance * (work.misplaced_m * setup.samples_per_m) ** 2
+    least_var = work.misplaced_var_m2 * setup.samples_per_m**2
     for guide in range(setup.guides):
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
             # An antenna that is off its place is seen in a slightly wrong direction, all along the walk.

@@ -6,7 +6,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.echoes.cloud import EDGE_M
 from rx_pipeline.locate.verdict import outside_penalty
-from rx_pipeline.paths import X, Y, squared_deviations
+from rx_pipeline.paths import X, Y, copy_pose, squared_deviations
 from rx_pipeline.sounding import ABSENT, Soundings, fresh_users, stamp
 from rx_pipeline.track.kalman import AGILITY_M2_S3, COAST_S, GATE, SPEED
 from rx_pipeline.track.tracker import CARRIER, NO_TRACK, Tracker
@@ -28,7 +28,7 @@ def find_strays(work: Strays, tracker: Tracker, findings: Findings, latest: Soun
     stamp(latest, time_s)
     fixes = latest.fixes
     for user in fresh_users(latest):
-        fixes.strays[user], fixes.expected_var_m2[user] = False, np.inf
+        fixes.strays[user], fixes.on_carrier[user], fixes.expected_var_m2[user] = False, False, np.inf
         settled = tracker.mode[user] != NO_TRACK and tracker.by_delays.fixes[user] >= SETTLED_FIXES
         recent = 0 <= latest.elapsed_s[user] < COAST_S and not findings.restart[user]
         if settled and recent and fixes.status[user] != ABSENT:
@@ -39,6 +39,8 @@ def find_strays(work: Strays, tracker: Tracker, findings: Findings, latest: Soun
             if work.in_echoes and beyond > 0:  # the area's edge holds the fix back, which is no fault of the site
                 fixes.strays[user] |= locked and beyond > 0.5
                 fixes.expected_var_m2[user] = np.inf
+            else:
+                fixes.on_carrier[user] = locked
 
 
 @inline
@@ -48,6 +50,7 @@ def _expect(work: Strays, tracker: Tracker, latest: Soundings, user: int) -> flo
     moved_var = (cov[SPEED + X, SPEED + X] + cov[SPEED + Y, SPEED + Y] + AGILITY_M2_S3 * step_s) * step_s**2
     moved_var += (SHARPEST_TURN_M_S * (tracker.by_delays.unfed_s[user] + step_s)) ** 2 / GATE
     fixes.expected_var_m2[user], pose = (cov[X, X] + cov[Y, Y]) / 2 + moved_var, fixes.expected[user]
+    copy_pose(pose, fixes.pose[user])
     for row in X, Y:
         pose[row] = state[row] + step_s * state[SPEED + row]
         for column in X, Y:

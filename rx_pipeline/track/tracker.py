@@ -9,12 +9,12 @@ import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.locate.echoes.likelihood import BLUR, DIRECT, FLOOR, MIDDLE, NEAR
 from rx_pipeline.locate.echoes.localizer import Echoes
+from rx_pipeline.locate.echoes.room import reverberance
 from rx_pipeline.locate.sensitivity import Sensitivity, find_height_shift
 from rx_pipeline.locate.verdict import outside_penalty
 from rx_pipeline.model.geometry import Geometry
-from rx_pipeline.numerics.small import assign_matrix, assign_values, scale_values, total_of
+from rx_pipeline.numerics.small import assign_matrix, assign_values, scale_values
 from rx_pipeline.paths import HEIGHT, Setup, X, Y, squared_deviations
 from rx_pipeline.sounding import ABSENT, Soundings, fresh_users
 from rx_pipeline.track import lock
@@ -28,23 +28,25 @@ from rx_pipeline.track.anchors import (
 )
 from rx_pipeline.track.drift import STEADIED_HEIGHT, Steadied, is_spinning, steady
 from rx_pipeline.track.gains import Gains, Whiteners, weigh_in_echoes, weigh_in_the_open
+from rx_pipeline.track.hindsight import error_factor
 from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
 from rx_pipeline.track.lasting import Lasting, learn_lasting
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
-from rx_pipeline.track.state import LASTING_SHARE, PhaseFilters, predict
+from rx_pipeline.track.state import ECHO_SHARE, LASTING_SHARE, PhaseFilters, has_echoes, predict, sure_share
+from rx_pipeline.watch.changes import has_stepped
 from rx_pipeline.watch.findings import Findings
 
 NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
 BOB_SD_M, BOB_EVERY = 0.015, 32  # of a walker's height; fixes between checks of what that does to a position
-REVERBERANT = 0.02  # near echoes with less of the direct path's power hardly move the fixes
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
-LASTING_IN_ECHOES = 0.5  # of a fix's covariance, for the track from delays
+MIRRORED_SHARE, AVERAGED_S = 0.12, 0.15  # of a fix's covariance, that no walk averages out; the delays' track's memory
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
-LASTING_IF_CALIBRATED = 0.018  # the same for the carrier's: no calibration is exact
-ROUGH_ECHOES = 0.6  # of the paths' power: echoes this strong make the filter half as sure, being far from linear
+# What antennas that are a metre off do to each axis of a track, where precise fixes hold it and where none do.
+SURVEY_SHIFT, SURVEY_SHIFT_IN_ECHOES = 0.75, 2.2
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
-SURE_COHERENCE = 0.75
+SURE_COHERENCE, SURE_HINDSIGHT = 0.75, 3.0
 MOST_APART = 16.0  # squared deviations, between the two tracks
+SUSPECTED_SHARE = 0.5  # of a fix's covariance, that may last in a shadow, and is not held against the carrier
 MOST_PHASE_ANTENNAS, MOST_WHITENING_VALUES = 128, 2**24  # larger sites keep to tracks from delays
 LEAST_ERROR_M, LEAST_HEIGHT_ERROR_M = 0.0001, 0.01  # what no filter can know of
 HEIGHT_MEMORY_S = 3.0  # over which a height that is not followed is forgotten
@@ -57,10 +59,6 @@ class Tracker(Struct):
         whitening = users * setup.guides * setup.subcarriers**2 * in_echoes
         small = setup.antennas <= MOST_PHASE_ANTENNAS and whitening <= MOST_WHITENING_VALUES
         self.uses_phase = scenario.receiver.carrier_phase and small
-        calibrated = any(
-            guide.delay_offset_s or guide.response_db or guide.response_deg for guide in scenario.waveguides
-        )
-        self.least_lasting = LASTING_IF_CALIBRATED * calibrated
         self.mode = np.full(users, NO_TRACK)  # the output, with the next four, at each user's latest sounding
         self.state = np.zeros((users, STATE_SIZE))
         self.cov = np.zeros((users, STATE_SIZE, STATE_SIZE))
@@ -86,21 +84,20 @@ def track_in_the_open(tracker: Tracker, findings: Findings, latest: Soundings) -
         if _advance(tracker, findings, latest, user):
             weigh_in_the_open(tracker.gains, latest, user)
             _check_phases(tracker, latest, user)
-        _publish(tracker, latest, user)
+        _publish(tracker, latest, user, findings.survey_var_m2)
 
 
 @kernel
 def track_in_echoes(
     tracker: Tracker, whiteners: Whiteners, echoes: Echoes, findings: Findings, latest: Soundings
 ) -> None:
-    shares, work = echoes.room.shares, tracker.by_phases
-    near = (shares[BLUR] + shares[NEAR] + shares[FLOOR] + 0.2 * shares[MIDDLE]) / shares[DIRECT]
-    work.reverberance = min(near / REVERBERANT, 1.0)
+    work = tracker.by_phases
+    work.reverberance = reverberance(echoes.room)
     for user in fresh_users(latest):
         if _advance(tracker, findings, latest, user):
             weigh_in_echoes(tracker.gains, whiteners, echoes, latest, user, work.pose)
             _check_phases(tracker, latest, user)
-        _publish(tracker, latest, user)
+        _publish(tracker, latest, user, findings.survey_var_m2)
 
 
 @kernel
@@ -112,13 +109,16 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
     follow(tracks, latest, user, repeats=1 + work.reverberance * max(PASSING_S / max(elapsed_s, 1e-9) - 1, 0.0))
     learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user])
     _follow_height(tracker, latest, user)
-    doubted = findings.misfits or findings.too_few or findings.changes.step[latest.setup.guides + user] != 0
+    work.misplaced_var_m2 = max(findings.survey_var_m2, work.reverberance * work.mirrored_m**2)
+    # In a room the carrier goes on through a steady misfit, since it is what shows one best.
+    doubted = findings.too_few or has_stepped(findings.changes, latest.setup, user)
+    doubted |= findings.misfits and not has_echoes(work)
     if doubted or not (tracker.uses_phase and tracks.alive[user] and elapsed_s >= 0):
         locks.steps[user] = 0
         return False
     if elapsed_s == 0:
         return False
-    lasting = max(tracker.lasting.share[user], LASTING_SHARE * work.reverberance, tracker.least_lasting)
+    lasting = max(tracker.lasting.share[user], LASTING_SHARE * work.reverberance)
     if locks.steps[user] == 0:
         if not lock.may_start(locks, work, tracks, latest, user):
             return False
@@ -130,6 +130,15 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
         return False
     read_timed_pose(work, latest, user)
     return True
+
+
+@inline
+def _lasting_echoes(tracker: Tracker, user: int) -> float:
+    """Their share of a fix's covariance that stays in the track from delays. They change with each wavelength."""
+    work, state, cov = tracker.by_phases, tracker.by_delays.filters.mean[user], tracker.by_delays.filters.cov[user]
+    speed_m_s = sure_share(state, cov, SPEED) * math.hypot(state[SPEED + X], state[SPEED + Y])
+    wavelengths = speed_m_s * AVERAGED_S * work.wavenumber / math.tau
+    return work.reverberance * (MIRRORED_SHARE + ECHO_SHARE / (1 + wavelengths))
 
 
 @inline
@@ -176,54 +185,58 @@ def _check_phases(tracker: Tracker, latest: Soundings, user: int) -> None:
     for row in X, Y:
         apart_m[row] = ours.mean[user, row] - theirs.mean[user, row]
         for column in X, Y:
-            tracker.apart_cov[row, column] = ours.cov[user, row, column] + _cov_by_delays(tracker, user, row, column)
+            by_delays = _cov_by_delays(tracker, user, row, column, SUSPECTED_SHARE * work.reverberance)
+            tracker.apart_cov[row, column] = ours.cov[user, row, column] + by_delays
     squared = squared_deviations(tracker.apart_cov, apart_m[X], apart_m[Y])
     scale_values(apart_m, math.sqrt(max(1 - MOST_APART / (squared + 1e-9), 0.0)))
-    # Outside the area, it is the fixes that are wrong.
+    # Outside the area, it is the fixes that are wrong, unless the filter has had to revise itself to get there.
     left = outside_penalty(latest.setup, ours.mean[user], 1.0, 1.0) > 0 and locks.coherence[user] > SURE_COHERENCE
+    left &= work.hindsight[user] < SURE_HINDSIGHT
     lock.judge_lock(locks, work, user, surprise, tracker.phases.coherence, squared > MOST_APART and not left)
 
 
 @inline
-def _cov_by_delays(tracker: Tracker, user: int, row: int, column: int) -> float:
-    lasting = max(tracker.lasting.share[user], LASTING_IN_ECHOES * tracker.by_phases.reverberance)
+def _cov_by_delays(tracker: Tracker, user: int, row: int, column: int, by_echoes: float) -> float:
+    lasting = max(tracker.lasting.share[user], by_echoes)
     by_bobbing = tracker.bob_shift_m[user, row] * tracker.bob_shift_m[user, column]
     by_lasting = lasting * tracker.lasting.fix_cov[user, row, column]
     return float(tracker.by_delays.filters.cov[user, row, column] + by_lasting + by_bobbing)
 
 
 @inline
-def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
+def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: float) -> None:
     """The track on the carrier, unless its phases have shown themselves too rough."""
     state, cov, tracks, work = tracker.state[user], tracker.cov[user], tracker.by_delays, tracker.by_phases
-    setup, ours, bob_m = latest.setup, tracker.steadied.filters, tracker.bob_shift_m[user]
+    ours, bob_m = tracker.steadied.filters, tracker.bob_shift_m[user]
     if latest.fixes.status[user] != ABSENT and tracks.fixes[user] % BOB_EVERY == 2:
         find_height_shift(tracker.sensitivity, latest, user, latest.fixes.pose[user], by_power=True)
         bob_m[X], bob_m[Y] = BOB_SD_M * tracker.sensitivity.shift[X], BOB_SD_M * tracker.sensitivity.shift[Y]
-    by_delays = _cov_by_delays(tracker, user, X, X) + _cov_by_delays(tracker, user, Y, Y)
+    by_echoes = SUSPECTED_SHARE * work.reverberance
+    by_delays = _cov_by_delays(tracker, user, X, X, by_echoes) + _cov_by_delays(tracker, user, Y, Y, by_echoes)
     locked = tracker.locks.steps[user] > lock.PROBATION_STEPS
     surer = work.reverberance == 1 and ours.cov[user, X, X] + ours.cov[user, Y, Y] < by_delays
     if locked and (work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S or surer):
         tracker.mode[user] = CARRIER
         assign_values(state, ours.mean[user])
         assign_matrix(cov, ours.cov[user])
-        least_var = max(work.misplaced_m * work.reverberance, LEAST_ERROR_M) ** 2
-        rough = 1 + min(total_of(work.echo_var[user]) / (setup.antennas * ROUGH_ECHOES), 1.6) ** 3
+        shift = SURVEY_SHIFT + work.reverberance * (SURVEY_SHIFT_IN_ECHOES - SURVEY_SHIFT)
+        least_var = max(shift**2 * survey_var_m2, work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
+        factor = error_factor(work, user)
         for row in X, Y:
-            scale_values(cov[row, :SPEED], rough)
+            scale_values(cov[row, :SPEED], factor)
             state[row] += state[SPEED + row] * tracker.locks.step_s[user]  # to this sounding, if it was skipped
-            cov[row, row] += least_var + total_of(setup.survey_var) / (setup.antennas * setup.samples_per_m**2)
+            cov[row, row] += least_var
             for column in X, Y:
                 cov[row, column] += tracker.apart_m[user, row] * tracker.apart_m[user, column]
         tracker.height_m[user] = ours.mean[user, STEADIED_HEIGHT]
         tracker.height_var_m2[user] = ours.cov[user, STEADIED_HEIGHT, STEADIED_HEIGHT] + LEAST_HEIGHT_ERROR_M**2
     else:
-        tracker.mode[user] = DELAYS if tracks.alive[user] else NO_TRACK
+        tracker.mode[user], by_echoes = DELAYS if tracks.alive[user] else NO_TRACK, _lasting_echoes(tracker, user)
         assign_values(state, tracks.filters.mean[user])
         assign_matrix(cov, tracks.filters.cov[user])
         for row in X, Y:
             for column in X, Y:
-                cov[row, column] = _cov_by_delays(tracker, user, row, column)
+                cov[row, column] = _cov_by_delays(tracker, user, row, column, by_echoes)
     sure_m2_s2 = (
         state[SPEED + X] ** 2 + state[SPEED + Y] ** 2 - 4 * (cov[SPEED + X, SPEED + X] + cov[SPEED + Y, SPEED + Y])
     )

@@ -4,36 +4,35 @@ import numpy as np
 
 from rx_pipeline.conditions import Finding, finding
 from rx_pipeline.model.geometry import Array
-from rx_pipeline.watch.evidence import LATE_INFORMATION, LATE_SCORE
-from rx_pipeline.watch.unknowns import DB_PER_NEPER, Group, Unknowns, choose, fit
+from rx_pipeline.watch.equations import EXCESS
+from rx_pipeline.watch.evidence import LATE_INFORMATION, LATE_SCORE, SNR, WEIGHT
+from rx_pipeline.watch.unknowns import DB_PER_NEPER, Group, Unknowns, choose
 from rx_pipeline.watch.watcher import Watcher
 
 KINDS = "dead-waveguide delay-offset site-mismatch frequency-response crosstalk clock echoes iq-imbalance interference"
 CURE = "record people walking, and run `rx-pipeline calibrate`"
-UNEXPLAINED = (
-    "The paths do not arrive when the scenario says, and no one fault explains it, so fixes are degraded: run "
-    "`rx-pipeline check` on the same source."
+UNKNOWN = (
+    "The paths do not fit the scenario, and no one fault explains it. If the users' heights differ, set "
+    "user_height_sd_m; if the antennas' places are unsure, measure them again or set survey_sd_m; else suspect the "
+    "oscillator's phase noise, or a delay that drifts."
 )
+CHECK = " `rx-pipeline check` on the same source tries more causes, such as swapped cables."
 LEAST_EXPLAINED = 0.75  # of the misfit
 MOST_DELAY_CAUSES = 2  # more would explain any antennas that are out of place
 SYMPTOM = 0.5  # of the largest correction's size
 LEAST_COVERED = 0.02  # of the soundings
-FIRST_OBSERVATIONS = 128  # what is found within so many was there from the start
 
 
 def current_findings(watcher: Watcher, unknowns: Unknowns) -> list[Finding]:
     """The likeliest cause first."""
     findings, dead = watcher.findings, "{} carries no usable signal: check its cable and its channel of the radio."
-    listed = [
-        finding("dead-waveguide", dead, [guide]).since(findings.heard_s[guide])
-        for guide in np.flatnonzero(findings.dead)
-    ]
+    listed = [finding("dead-waveguide", dead, [at]).since(findings.heard_s[at]) for at in np.flatnonzero(findings.dead)]
     listed += (timing := _timing(watcher, unknowns))
     if findings.misfits and not any(each.waveguides for each in timing):
-        began_s = watcher.fitted_s if watcher.fitted_observations > FIRST_OBSERVATIONS else None
-        listed += [each.since(began_s) for each in _explain(watcher, unknowns)]
-    image = f"{{}} has unbalanced I and Q, which adds noise: {CURE}."
-    listed += [finding("iq-imbalance", image, [guide]) for guide in np.flatnonzero(findings.has_image)]
+        listed += [each.since(watcher.fitted_s) for each in _explain(watcher, unknowns)]
+    if image := np.abs(findings.image).max():
+        text = f"I and Q are unbalanced on {{}}, with an image of up to {20 * np.log10(image):.0f} dB: {CURE}."
+        listed.append(finding("iq-imbalance", text, np.flatnonzero(findings.image)))
     inner = np.flatnonzero(unknowns.geometry.band.occupied)[2:-2]  # at the edges, the users' own signals alias
     if (share := findings.covered[inner].max(initial=0)) > LEAST_COVERED:
         hit_mhz = unknowns.geometry.band.offset_hz[inner[findings.covered[inner] > share / 2]] / 1e6
@@ -50,45 +49,34 @@ def _lateness(unknowns: Unknowns, late_s: float) -> str:
 
 def _timing(watcher: Watcher, unknowns: Unknowns) -> list[Finding]:
     """Steps, and users who are late alone. All users' steps at once are the radio's."""
-    changes, sums, guides = watcher.findings.changes, watcher.evidence.users, unknowns.guides
-    step_s, stepped = changes.step / unknowns.geometry.band.width_hz, np.flatnonzero(changes.step[guides:]) + guides
+    findings, sums, guides, listed = watcher.findings, watcher.evidence.users, unknowns.guides, []
+    step_s, began_s = findings.changes.step / unknowns.geometry.band.width_hz, findings.changes.began_s
+    steady_s = sums[:, LATE_SCORE] / (sums[:, LATE_INFORMATION] + 1e-9) / unknowns.geometry.band.width_hz
+    stepped, began_s = np.flatnonzero(step_s[guides:]), np.where(step_s, began_s, np.nan)
     slips = [([guide], guide) for guide in np.flatnonzero(step_s[:guides]).tolist()]
-    slips += [(list(range(guides)), stepped[0])] if len(stepped) > max(watcher.active / 2, 1) else []
-    if slips:
-        text = "the signal of {{}} has slipped, and comes {} than before: restart the radio's channels together."
-        return [
-            finding("delay-offset", text.format(_lateness(unknowns, step_s[cause])), numbers).since(
-                changes.began_s[cause]
-            )
-            for numbers, cause in slips
-        ]
-    listed = []
-    own = (watcher.findings.is_late | (changes.step[guides:] != 0)) & (
-        watcher.findings.alone | (changes.step[guides:] != 0)
-    )
-    for user in np.flatnonzero(own & np.isnan(watcher.findings.jumped_s)).tolist():
-        steady_s = sums[user, LATE_SCORE] / (sums[user, LATE_INFORMATION] + 1e-9) / unknowns.geometry.band.width_hz
-        name, late = unknowns.scenario.users[user].id, _lateness(unknowns, step_s[guides + user] or steady_s)
-        text = f'User {name} sends {late} than it should: restart it, or set clock = "free" in [receiver].'
-        listed.append(
-            finding("clock", text).since(changes.began_s[guides + user] if step_s[guides + user] else None, [name])
-        )
+    slips += [(list(range(guides)), guides + stepped[0])] if len(stepped) > max(watcher.active / 2, 1) else []
+    for numbers, cause in slips:
+        how = _lateness(unknowns, step_s[cause])
+        text = f"the signal of {{}} has slipped, and comes {how} than before: restart the radio's channels together."
+        listed.append(finding("delay-offset", text, numbers).since(began_s[cause]))
+    late = (findings.is_late & findings.alone) | (step_s[guides:] != 0)
+    for user in np.flatnonzero(late & np.isnan(findings.jumped_s) & (not slips)).tolist():
+        name, how = unknowns.scenario.users[user].id, _lateness(unknowns, step_s[guides + user] or steady_s[user])
+        text = f'User {name} sends {how} than it should: restart it, or set clock = "free" in [receiver].'
+        listed.append(finding("clock", text).since(began_s[guides + user], [name]))
     return listed
 
 
 def _explain(watcher: Watcher, unknowns: Unknowns) -> list[Finding]:
-    evidence, (score, information) = watcher.evidence, unknowns.equations(watcher.evidence)
-    corrections, _ = fit(
-        groups := choose(unknowns.groups(), score, information, evidence.cause_weight), score, information
-    )
-    errors, sums = unknowns.slopes @ corrections, evidence.causes
-    few = sum(group.kind in ("offset", "index") for group in groups) <= MOST_DELAY_CAUSES
-    if few and groups and errors @ (2 * sums.score - sums.information @ errors) > LEAST_EXPLAINED * evidence.excess:
+    evidence, sums = watcher.evidence, watcher.evidence.causes
+    groups, corrections = choose(unknowns.groups(), *unknowns.equations(evidence), evidence)
+    errors, by_delays = unknowns.slopes @ corrections, sum(group.kind in ("offset", "index") for group in groups)
+    explained = errors @ (2 * sums.score - sums.information @ errors)
+    if groups and by_delays <= MOST_DELAY_CAUSES and explained > LEAST_EXPLAINED * sums.totals[EXCESS]:
         return name_corrections(unknowns, corrections, groups)
-    if watcher.findings.reverberant:
-        text = "The direct paths leave much unexplained, so fixes are degraded: in a room, set echoes = true."
-        return [finding("echoes", text, range(unknowns.guides))]
-    return [finding("site-mismatch", UNEXPLAINED, range(unknowns.guides))]
+    text = "The direct paths leave much unexplained, so fixes are degraded: in a room, set echoes = true."
+    kind, text = ("echoes", text) if watcher.findings.reverberant else ("site-mismatch", UNKNOWN + CHECK)
+    return [finding(kind, text, range(unknowns.guides))]
 
 
 def name_corrections(unknowns: Unknowns, corrections: Array, groups: list[Group]) -> list[Finding]:
@@ -101,27 +89,20 @@ def _name(unknowns: Unknowns, corrections: Array, group: Group) -> tuple[float, 
     """With its size: the root mean square of the relative change that it makes to a channel."""
     scenario, geometry, used = unknowns.scenario, unknowns.geometry, unknowns.geometry.band.occupied
     rows, per_sample = corrections.reshape(unknowns.guides, -1)[group.guides], 2 * np.pi * unknowns.turns[used].std()
+    late, more = rows[:, [unknowns.OFFSET, unknowns.INDEX]].mean(axis=0)
     if group.kind == "offset":
-        size = abs(late := rows[:, unknowns.OFFSET].mean()) * per_sample
-        how = _lateness(unknowns, late / scenario.radio.sample_rate_hz)
-        text = f"the signal of {{}} comes {how} than the scenario says"
-        kind, text = "delay-offset", text + ", counted against the other waveguides" * scenario.fits_time_offset
+        how, size = _lateness(unknowns, late / scenario.radio.sample_rate_hz), abs(late) * per_sample
+        kind, text = "delay-offset", f"the signal of {{}} comes {how} than the scenario says"
+        text += ", counted against the other waveguides" * scenario.fits_time_offset
     elif group.kind == "index":
         stated = np.mean([scenario.waveguides[guide].refractive_index for guide in group.guides])
-        size = (
-            abs(more := rows[:, unknowns.INDEX].mean())
-            * geometry.guide_length_m.mean()
-            * geometry.samples_per_m
-            * per_sample
-        )
+        size = abs(more) * geometry.guide_length_m.mean() * geometry.samples_per_m * per_sample
         kind, text = "site-mismatch", f"the index of {{}} seems to be {stated + more:.3f}, not {stated:g}"
     elif group.kind == "response":
-        size = np.std(response := (rows[0, unknowns.RESPONSE] @ unknowns.log_response)[used])
+        kind, response = "frequency-response", (rows[0, unknowns.RESPONSE] @ unknowns.log_response)[used]
         level_db, phase_deg = np.ptp(response.real) * DB_PER_NEPER, np.degrees(np.ptp(response.imag))
-        kind, text = (
-            "frequency-response",
-            f"across the band, the gain of {{}} varies by {level_db:.1f} dB and its phase by {phase_deg:.0f}°",
-        )
+        size, text = response.std(), f"across the band, the gain of {{}} varies by {level_db:.1f} dB"
+        text += f" and its phase by {phase_deg:.0f}°"
     else:
         leaks = rows[:, unknowns.LEAK].copy().view(complex)
         size = np.abs(leaks.sum(axis=1) if unknowns.guides == 2 else leaks).max()  # there, both neighbours are one
@@ -132,5 +113,5 @@ def _name(unknowns: Unknowns, corrections: Array, group: Group) -> tuple[float, 
 
 def guide_snr_db(watcher: Watcher) -> list[float | None]:
     """Of an average user on each waveguide. None where no signal has been measured."""
-    weight = watcher.evidence.weight
-    return [round(10 * float(np.log10(snr / weight)), 1) if snr > 0 < weight else None for snr in watcher.evidence.snr]
+    sums = watcher.evidence.guides[:, [WEIGHT, SNR]]
+    return [round(10 * float(np.log10(snr / weight)), 1) if snr > 0 < weight else None for weight, snr in sums]

@@ -1,54 +1,79 @@
-"""Normal equations: a score, and its information."""
+"""Normal equations of errors in the antennas' delays, and the elimination of a user's pose from them."""
 
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.struct import Struct, variable
-from rx_pipeline.numerics.small import inner
+from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.numerics.small import assign_values, inner
+from rx_pipeline.paths import HEIGHT, POSE_SIZE, TIME, Setup, path_delay
+from rx_pipeline.sounding import Soundings, fitted_delay
+
+COUNT, EXCESS = range(2)  # of observations; the chi-square that chance does not explain
 
 
 class Equations(Struct):
-    size: int = variable(0)  # of the leading part that is in use
-
     def __init__(self, antennas: int, errors: int) -> None:
         """The first errors are the antennas' delays."""
-        self.score, self.information = np.zeros(errors), np.zeros((errors, errors))
-        self.size = errors
+        self.values = np.zeros(2 + errors + errors**2)
+        self.totals, self.score, information = np.split(self.values, [2, 2 + errors])
+        self.information = information.reshape(errors, errors)
         self.direction = np.zeros(antennas)  # a change of those delays: the input of what follows
         self.response = np.zeros(errors)  # the information times that
 
 
 @inline
+def add_equations(sums: Equations, equations: Equations, weight: float) -> None:
+    sums.totals[COUNT] += weight
+    for row in range(len(sums.score)):
+        sums.score[row] += weight * equations.score[row]
+        for column in range(len(sums.score)):
+            sums.information[row, column] += weight * equations.information[row, column]
+
+
+@inline
 def along(equations: Equations) -> tuple[float, float]:
     """The direction's score and information."""
-    for row in range(equations.size):
+    for row in range(len(equations.score)):
         equations.response[row] = inner(equations.direction, equations.information[row])
     return inner(equations.direction, equations.score), inner(equations.direction, equations.response)
 
 
+@inline
+def along_delay(equations: Equations, setup: Setup, guide: int) -> tuple[float, float]:
+    """Of one waveguide, or with a number beyond the last, of them all."""
+    for antenna in range(setup.antennas):
+        own = guide >= setup.guides or setup.first_antenna[guide] <= antenna < setup.first_antenna[guide + 1]
+        equations.direction[antenna] = own
+    return along(equations)
+
+
 @kernel
-def eliminate(equations: Equations, precision: float) -> float:
-    """Allows for an unknown amount of the direction, with such a prior. Returns the chi-square that it explains."""
+def eliminate(equations: Equations, slope: Array, precision: float) -> float:
+    """Allows for an unknown with this slope and prior. Returns the chi-square that it explains."""
+    assign_values(equations.direction, slope)
     (pull, information), response = along(equations), equations.response
     variance = 1 / (information + precision + 1e-6)
-    for row in range(equations.size):
+    for row in range(len(response)):
         equations.score[row] -= response[row] * variance * pull
-        for column in range(equations.size):
+        for column in range(len(response)):
             equations.information[row, column] -= response[row] * variance * response[column]
     return float(pull * pull * variance)
 
 
 @inline
-def add_equations(sums: Equations, equations: Equations, weight: float) -> None:
-    for row in range(sums.size):
-        sums.score[row] += weight * equations.score[row]
-        for column in range(sums.size):
-            sums.information[row, column] += weight * equations.information[row, column]
+def aim_from(equations: Equations, latest: Soundings, user: int, pose: Array) -> None:
+    """Sets the direction to how much later the fix's paths are than a user at this pose would make them."""
+    for antenna in range(latest.setup.antennas):
+        equations.direction[antenna] = fitted_delay(latest, user, antenna) - path_delay(latest.setup, pose, antenna)
 
 
-@inline
-def scale_equations(equations: Equations, factor: float) -> None:
-    for row in range(equations.size):
-        equations.score[row] *= factor
-        for column in range(equations.size):
-            equations.information[row, column] *= factor
+@kernel
+def eliminate_pose(equations: Equations, setup: Setup, slope: Array, place_precision: float) -> None:
+    """Takes the direction for errors that the fit has absorbed, and leaves what no pose near there accounts for."""
+    along(equations)
+    for row in range(len(equations.score)):
+        equations.score[row] += equations.response[row]
+    for axis in range(POSE_SIZE):
+        if axis < setup.unknowns or (axis == HEIGHT and setup.height_var_m2 > 0):
+            eliminate(equations, slope[:, axis], place_precision if axis < TIME else 0.0)

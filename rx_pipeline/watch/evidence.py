@@ -1,7 +1,7 @@
 """Sums over the last seconds' residuals, which forget exponentially.
 
 Observations of a user who stays in one place repeat that place's echoes and survey errors, so together they weigh no
-more than what they have in common allows.
+more than what they have in common allows. Each is measured against its own scatter, so one odd place proves nothing.
 """
 
 import math
@@ -10,38 +10,35 @@ import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct, variable
-from rx_pipeline.numerics.small import scale_values, total_of
-from rx_pipeline.paths import POSE_SIZE, Setup, X, Y, copy_pose
+from rx_pipeline.numerics.small import assign_values, scale_values, total_of
+from rx_pipeline.paths import HEIGHT, Setup, X, Y
 from rx_pipeline.sounding import Soundings
-from rx_pipeline.watch.equations import Equations, add_equations, along, scale_equations
-from rx_pipeline.watch.residuals import Residual, eliminate_pose, tolerated_var
+from rx_pipeline.watch.equations import EXCESS, Equations, add_equations, aim_from, along_delay, eliminate_pose
+from rx_pipeline.watch.residuals import Residual
 
-NEW_PLACE_M, SMOOTHING_S, MOST_SMOOTHED = 0.3, 0.25, 64
-LASTING_IN_THE_OPEN, LASTING_IN_ECHOES = 0.05, 1.0  # what stays the same in one place, over the noise
-MOST_OVERWEIGHT = 1.5
+# No survey is exact, and walkers bob. Errors this small in a path, and in the height, widen ellipses but are no fault.
+TOLERATED_M, TOLERATED_BOB_M = 0.01, 0.02
+NEW_PLACE_M, SMOOTHING_S, MOST_SMOOTHED = 0.5, 0.25, 64
+LEAST_LASTING, MOST_OVERWEIGHT = 0.05, 1.5
+TRACK_PLACES = 3.0  # that share one error of a track
+LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 MOST_SCATTER, MOST_LEFTOVER = 9.0, 3.0  # an observation counts as no worse, so that a few cannot outweigh the rest
-# The columns of a user's sums. The excess scatter and the leftover allow for the tolerated errors.
+# A user's sums. The excess scatter and the leftover allow for the tolerated errors.
 WEIGHT, OBSERVATIONS, PLACES, SCATTER, EXCESS_SCATTER, LEFTOVER, LATE_SCORE, LATE_INFORMATION, COLUMNS = range(9)
+SNR, LOW_SNR, DIRECT, SPILT = range(1, 5)  # a waveguide's, after its weight. Up to one, an SNR soon forgets a loud past
 
 
 class Evidence(Struct):
     """The site's sums leave out a user who misfits alone."""
 
-    weight: float = variable(0.0)
-    spilt: float = variable(0.0)  # the share of the power that the fixes leave
-    cause_weight: float = variable(0.0)  # of the thorough observations, which make the next, and `causes`
-    excess: float = variable(0.0)  # the chi-square that chance does not explain
-    lasting: float = variable(0.0)
+    lasting: float = variable(LEAST_LASTING)  # the variance that stays the same in one place, over the noise's
 
     def __init__(self, setup: Setup, users: int, errors: int, *, in_echoes: bool) -> None:
-        self.users = np.zeros((users, COLUMNS))
-        self.place = np.zeros((users, POSE_SIZE))  # the latest
-        self.smoothed = np.zeros((users, POSE_SIZE))  # the same: fixes jump about more than users do
-        self.equations, self.causes = Equations(setup.antennas, setup.antennas), Equations(setup.antennas, errors)
-        self.direct = np.zeros(setup.guides)
-        self.snr = np.zeros(setup.guides)  # of a user's channel
-        self.low_snr = np.zeros(setup.guides)  # the same up to one, which soon forgets a loud past
-        self.in_echoes, self.lasting = in_echoes, LASTING_IN_ECHOES if in_echoes else LASTING_IN_THE_OPEN
+        self.in_echoes, self.tolerated_var = in_echoes, (TOLERATED_M * setup.samples_per_m / 2) ** 2
+        self.sums = np.zeros((users + setup.guides) * COLUMNS)
+        self.users, self.guides = np.split(self.sums.reshape(-1, COLUMNS), [users])
+        self.place, self.smoothed = np.zeros((2, users, 2))  # the latest: fixes jump about more than users do
+        self.delays, self.causes = Equations(setup.antennas, setup.antennas), Equations(setup.antennas, errors)
 
 
 @kernel
@@ -49,45 +46,55 @@ def add_residual(
     evidence: Evidence, residual: Residual, latest: Soundings, user: int, since_s: float, alone: bool
 ) -> None:
     """`since_s` is the time since this user's last observation."""
-    setup, sums, equations, surveyed = latest.setup, evidence.users[user], residual.equations, 0.0
+    setup, fixes, sums, equations, surveyed = latest.setup, latest.fixes, evidence.users[user], residual.equations, 0.0
     for antenna in range(setup.antennas):  # the survey's errors, over the noise's
         surveyed += equations.information[antenna, antenna] * (setup.survey_var[antenna] + latest.late_var)
     surveyed, leftover = surveyed / setup.antennas, total_of(residual.leftover) / setup.guides
-    scatter, excess_scatter = eliminate_pose(residual, latest, user)
+    # The carrier finds a walker whatever the delays say. Seen from there, a fault shows that a fix has absorbed.
+    anchored = fixes.on_carrier[user]
+    aim_from(equations, latest, user, fixes.expected[user] if anchored else fixes.pose[user])
+    eliminate_pose(equations, setup, residual.slope, anchored / (TRACK_PLACES * fixes.expected_var_m2[user]))
+    scatter, excess_scatter = _scatter(evidence, residual, latest)
     if not abs(scatter + leftover) < np.inf:
         return
     weight = 1 / (1 + (surveyed + evidence.lasting) * _count_repeats(evidence, latest, user, since_s))
     # Earlier observations of this place were weighed as if no more would come.
     weight = min(weight, max(MOST_OVERWEIGHT * sums[OBSERVATIONS] * weight - sums[WEIGHT], weight / 10))
     robust, usual = weight / (1 + surveyed) / max(1.0, scatter / 3, leftover), sums[SCATTER] / (sums[WEIGHT] + 1)
+    score, information = along_delay(equations, setup, setup.guides)
     sums[WEIGHT] += weight
     sums[SCATTER] += weight * min(scatter, MOST_SCATTER * max(scatter / (excess_scatter + 1e-30), usual, 1.0))
     sums[EXCESS_SCATTER] += weight * min(excess_scatter, MOST_SCATTER)
+    sums[LATE_SCORE] += robust * score
+    sums[LATE_INFORMATION] += robust * information
     for guide in range(setup.guides):
-        tolerated = max(residual.snr[guide], 0.0) * setup.mean_square_slope * tolerated_var(setup)
+        own, snr, own_weight = evidence.guides[guide], residual.snr[guide], weight * (not alone)
+        tolerated = max(snr, 0.0) * setup.mean_square_slope * evidence.tolerated_var
         sums[LEFTOVER] += weight * min(residual.leftover[guide] / (1 + tolerated), MOST_LEFTOVER) / setup.guides
-    for antenna in range(setup.antennas):
-        equations.direction[antenna] = 1
-    score, information = along(equations)
-    sums[LATE_SCORE], sums[LATE_INFORMATION] = (
-        sums[LATE_SCORE] + robust * score,
-        sums[LATE_INFORMATION] + robust * information,
-    )
-    if alone:
-        return
-    evidence.weight += weight
-    add_equations(evidence.equations, equations, robust)
-    if residual.thorough:
+        spilt = (residual.leftover[guide] - 1) / max(snr, 1.0)  # the share of the power that the fix leaves
+        for column, value in enumerate((1.0, snr, min(snr, 1.0), residual.direct[guide], spilt)):
+            own[column] += own_weight * value
+    add_equations(evidence.delays, equations, min(robust, weight / (1 + surveyed) / scatter) * (not alone))
+    if residual.extras and not alone:
         add_equations(evidence.causes, equations, robust)
         by_power = 2 * (leftover - 1) * setup.guides * setup.used
         by_delays = (scatter - 1) * (setup.antennas - setup.unknowns)
-        evidence.cause_weight += robust
-        evidence.excess += robust * (by_delays if evidence.in_echoes else by_power)
-    for guide in range(setup.guides):
-        evidence.spilt += weight * (residual.leftover[guide] - 1) / max(residual.snr[guide], 1.0) / setup.guides
-        evidence.snr[guide] += weight * residual.snr[guide]
-        evidence.low_snr[guide] += weight * min(residual.snr[guide], 1.0)
-        evidence.direct[guide] += weight * residual.direct[guide]
+        evidence.causes.totals[EXCESS] += robust * (by_delays if evidence.in_echoes else by_power)
+
+
+@inline
+def _scatter(evidence: Evidence, residual: Residual, latest: Soundings) -> tuple[float, float]:
+    """The mean square of the antennas' scores, each over its own deviation; and that less the tolerated errors."""
+    squares = beyond = count = 0.0
+    for antenna in range(latest.setup.antennas):
+        information = residual.equations.information[antenna, antenna]
+        if information > LEAST_INFORMATION:
+            squared = residual.equations.score[antenna] ** 2 / information
+            surveyed = 1 + information * (latest.setup.survey_var[antenna] + latest.late_var)
+            tolerated = evidence.tolerated_var + (TOLERATED_BOB_M * residual.slope[antenna, HEIGHT]) ** 2
+            squares, beyond = squares + squared / surveyed, beyond + squared / (surveyed + information * tolerated)
+            count += 1
+    return (squares / count, beyond / count) if count > 0 else (1.0, 1.0)
 
 
 @inline
@@ -95,29 +102,16 @@ def _count_repeats(evidence: Evidence, latest: Soundings, user: int, since_s: fl
     """How many other observations the user has had in an average place."""
     sums, smoothed, place = evidence.users[user], evidence.smoothed[user], evidence.place[user]
     sums[OBSERVATIONS] += 1
-    share = max(since_s / SMOOTHING_S, 1 / sums[OBSERVATIONS], 1 / MOST_SMOOTHED)
+    share = min(max(since_s / SMOOTHING_S, 1 / sums[OBSERVATIONS], 1 / MOST_SMOOTHED), 1.0)
     for axis in X, Y:
-        smoothed[axis] += min(share, 1.0) * (latest.fixes.pose[user, axis] - smoothed[axis])
+        smoothed[axis] += share * (latest.fixes.pose[user, axis] - smoothed[axis])
     if math.hypot(smoothed[X] - place[X], smoothed[Y] - place[Y]) > NEW_PLACE_M:
-        copy_pose(place, smoothed)
+        assign_values(place, smoothed)
         sums[PLACES] += 1
     return float(max(sums[OBSERVATIONS] / max(sums[PLACES], 1.0) - 1, 0.0))
 
 
-@kernel
-def forget(evidence: Evidence, kept: float) -> None:
-    evidence.weight, evidence.spilt = evidence.weight * kept, evidence.spilt * kept
-    forget_causes(evidence, kept)
-    for user in range(len(evidence.users)):
-        scale_values(evidence.users[user], kept)
-    scale_values(evidence.direct, kept)
-    scale_values(evidence.snr, kept)
-    scale_values(evidence.low_snr, kept)
-    scale_equations(evidence.equations, kept)
-
-
 @inline
-def forget_causes(evidence: Evidence, kept: float) -> None:
-    if evidence.cause_weight > 0:
-        evidence.cause_weight, evidence.excess = evidence.cause_weight * kept, evidence.excess * kept
-        scale_equations(evidence.causes, kept)
+def forget(evidence: Evidence, kept: float) -> None:
+    for sums in evidence.sums, evidence.delays.values, evidence.causes.values:
+        scale_values(sums, kept)

@@ -12,28 +12,23 @@ import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array, to_rows, zero_rows
-from rx_pipeline.jit.struct import Struct, variable
+from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.echoes.likelihood import LEAST_SNR, guide_snr, place_paths, suppose_pose, suppose_room
 from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.locate.echoes.wiener import invert_covariance
 from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, power
-from rx_pipeline.numerics.small import assign_values, inner, scale_values
-from rx_pipeline.paths import HEIGHT, POSE_SIZE, Setup, antenna_count, range_m, steer, trace
+from rx_pipeline.numerics.small import assign_values, fill_values
+from rx_pipeline.paths import POSE_SIZE, Setup, antenna_count, range_m, steer, trace
 from rx_pipeline.sounding import Soundings
-from rx_pipeline.watch.equations import Equations, eliminate
+from rx_pipeline.watch.equations import Equations
 
-# No survey is exact, and walkers bob. Errors this small in a path, and in the height, widen ellipses but are no fault.
-TOLERATED_M, TOLERATED_BOB_M = 0.01, 0.02
-LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 LEAKS = 4  # the real and imaginary parts, from the waveguides before and after
 
 
 class Residual(Struct):
-    thorough: bool = variable(start=False)  # whether the errors go beyond the delays
-
-    def __init__(self, setup: Setup, log_response: Array) -> None:
-        """`log_response` is (coefficients, subcarriers)."""
-        self.log_response, self.extras = to_rows(log_response), len(log_response) + LEAKS
+    def __init__(self, setup: Setup, log_response: Array, *, thorough: bool) -> None:
+        """`log_response` is (coefficients, subcarriers). Only a `thorough` one has errors beyond the delays."""
+        self.log_response, self.extras = to_rows(log_response), (len(log_response) + LEAKS) * thorough
         self.equations = Equations(setup.antennas, setup.antennas + setup.guides * self.extras)
         self.direct = np.zeros(setup.guides)  # the paths' power, over their parts of what the waveguide hears
         self.snr = np.zeros(setup.guides)
@@ -85,8 +80,7 @@ def _place_shapes(residual: Residual, latest: Soundings, user: int, guide: int) 
     residual.snr[guide] = energy(latest.message[user, guide]) / (setup.used * latest.message_var[user]) - 1
     heard = max(residual.snr[guide], LEAST_SNR) * latest.message_var[user]
     residual.direct[guide] = min(direct * nearness / (count * heard), 2.0)
-    extras = residual.extras if residual.thorough else 0
-    for extra in range(extras):
+    for extra in range(residual.extras):
         leak = extra - len(residual.log_response)
         source = channels[(guide + (1 if leak < 2 else setup.guides - 1)) % setup.guides]
         for b in range(len(source)):
@@ -94,8 +88,8 @@ def _place_shapes(residual: Residual, latest: Soundings, user: int, guide: int) 
                 shapes[2 * count + extra, b] = residual.paths[b] * residual.log_response[extra, b]
             else:
                 shapes[2 * count + extra, b] = source[b] * ((1j if leak % 2 else 1 + 0j) * (setup.guides > 1))
-    assign_values(shapes[2 * count + extras], channels[guide])
-    return 2 * count + extras + 1
+    assign_values(shapes[2 * count + residual.extras], channels[guide])
+    return 2 * count + residual.extras + 1
 
 
 @kernel
@@ -103,9 +97,7 @@ def _add_guide(residual: Residual, latest: Soundings, user: int, guide: int, row
     setup, equations, shapes, weighted = latest.setup, residual.equations, residual.shapes, residual.weighted
     count, precision = antenna_count(setup, guide), 1 / latest.measured_var[user]
     if guide == 0:
-        equations.size = len(equations.score) if residual.thorough else setup.antennas
-        for row in range(equations.size):
-            scale_values(equations.information[row, : equations.size], 0.0)
+        fill_values(equations.values, 0.0)
     for path in range(count):
         whole = dot(shapes[path], weighted[path]).real + 1e-12 * energy(weighted[count - 1]) + 1e-300
         for row in range(path + 1, rows):
@@ -126,40 +118,3 @@ def _error(residual: Residual, setup: Setup, guide: int, own: int) -> int:
     """The number of one of a waveguide's errors, among all."""
     extra = own - antenna_count(setup, guide)
     return int(setup.first_antenna[guide] + own if extra < 0 else setup.antennas + guide * residual.extras + extra)
-
-
-@inline
-def tolerated_var(setup: Setup) -> float:
-    return (TOLERATED_M * setup.samples_per_m / 2) ** 2  # few errors are beyond two deviations
-
-
-@inline
-def eliminate_axis(equations: Equations, residual: Residual, axis: int, precision: float) -> float:
-    for antenna in range(len(residual.slope)):
-        equations.direction[antenna] = residual.slope[antenna, axis]
-    return eliminate(equations, precision)
-
-
-@kernel
-def eliminate_pose(residual: Residual, latest: Soundings, user: int) -> tuple[float, float]:
-    """Leaves the equations that no pose can account for, with the slacks taken back to zero.
-
-    Returns the *scatter*: the mean square of the antennas' scores, each over its own deviation. The second
-    value is the same with the tolerated errors allowed for.
-    """
-    setup, equations = latest.setup, residual.equations
-    for error in range(equations.size * (setup.slacks > 0)):
-        equations.score[error] += inner(latest.fixes.slack[user], equations.information[error])
-    for axis in range(POSE_SIZE):
-        if axis < setup.unknowns or (axis == HEIGHT and setup.height_var_m2 > 0):
-            eliminate_axis(equations, residual, axis, 0.0)
-    squares = beyond = count = 0.0
-    for antenna in range(setup.antennas):
-        information = equations.information[antenna, antenna]
-        if information > LEAST_INFORMATION:
-            squared = equations.score[antenna] ** 2 / information
-            surveyed = 1 + information * (setup.survey_var[antenna] + latest.late_var)
-            tolerated = tolerated_var(setup) + (TOLERATED_BOB_M * residual.slope[antenna, HEIGHT]) ** 2
-            squares, beyond = squares + squared / surveyed, beyond + squared / (surveyed + information * tolerated)
-            count += 1
-    return (squares / count, beyond / count) if count > 0 else (1.0, 1.0)

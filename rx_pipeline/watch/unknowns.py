@@ -10,9 +10,10 @@ from rx_pipeline.model import waveform
 from rx_pipeline.model.geometry import Array, Geometry
 from rx_pipeline.model.loading import unchecked
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.watch.evidence import Evidence
+from rx_pipeline.watch.equations import COUNT
+from rx_pipeline.watch.evidence import SCATTER, TOLERATED_M, WEIGHT, Evidence
 from rx_pipeline.watch.findings import HARMLESS
-from rx_pipeline.watch.residuals import LEAKS, TOLERATED_M
+from rx_pipeline.watch.residuals import LEAKS
 
 MOST_KNOTS, MOST_DEGREE, MOST_DEGREES = 65, 12, 96  # of a response; the last is for all waveguides together
 # Priors, wide enough for a faulty site: samples, index, and nepers or radians.
@@ -58,12 +59,18 @@ class Unknowns:
     def equations(self, evidence: Evidence) -> tuple[Array, Array]:
         """The score and the information. No survey is exact, so each delay has an error that no walk averages out."""
         geometry, antennas = self.geometry, len(self.geometry.guide_of)
-        score, information = evidence.causes.score.copy(), evidence.causes.information.copy()
-        floor_var = HARMLESS**2 * (evidence.cause_weight + 1e-9) / information.diagonal()[:antennas].clip(1e-9)
+        score, information = evidence.causes.score, evidence.causes.information
+        floor_var = HARMLESS**2 * (evidence.causes.totals[COUNT] + 1e-9) / information.diagonal()[:antennas].clip(1e-9)
         floor_var += (geometry.survey_sd_m**2 + (TOLERATED_M / 4) ** 2) * geometry.samples_per_m**2
         follow = np.linalg.solve(information[:antennas, :antennas] + np.diag(1 / floor_var), information[:antennas])
         score, information = score - follow.T @ score[:antennas], information - information[:, :antennas] @ follow
         return self.slopes.T @ score, self.slopes.T @ information @ self.slopes
+
+    def residual_m(self, evidence: Evidence) -> float:
+        """The root mean square of what no pose accounts for in a path's length. NaN without any evidence."""
+        (weight, scatter), sums = evidence.users[:, [WEIGHT, SCATTER]].sum(axis=0), evidence.delays
+        variance = scatter / weight * sums.totals[COUNT] / sums.information.diagonal().mean() if weight else np.nan
+        return float(np.sqrt(variance) / self.geometry.samples_per_m)
 
     def groups(self) -> list[Group]:
         """Each waveguide's own, an offset and an index that all share, and all leaks."""
@@ -76,23 +83,20 @@ class Unknowns:
 
     def changes(self, corrections: Array, images: Array) -> dict[str, Any]:
         """The scenario's new values by their dotted keys, for those that the corrections change."""
-        changes: dict[str, Any] = {}
-        rows = zip(self.scenario.waveguides, corrections.reshape(self.guides, -1), images, strict=True)
-        for number, (guide, row, image) in enumerate(rows, 1):
-            values: dict[str, Any] = {}
+        changes, rows = dict[str, Any](), corrections.reshape(self.guides, -1)
+        for number, (guide, row, image) in enumerate(zip(self.scenario.waveguides, rows, images, strict=True), 1):
+            at = f"waveguide.{number}."
             if row[self.OFFSET] != 0:
                 offset_s = guide.delay_offset_s + row[self.OFFSET] / self.scenario.radio.sample_rate_hz
-                values["delay_offset_s"] = round(float(offset_s), 14)
+                changes[at + "delay_offset_s"] = round(float(offset_s), 14)
             if row[self.INDEX] != 0:
-                values["refractive_index"] = round(max(float(guide.refractive_index + row[self.INDEX]), 0.01), 6)
-            if row[self.RESPONSE].any():
-                added = row[self.RESPONSE] @ self._on_knots
-                values["response_db"] = _summed(guide.response_db, added.real * DB_PER_NEPER)
-                values["response_deg"] = _summed(guide.response_deg, np.degrees(added.imag))
+                changes[at + "refractive_index"] = round(max(float(guide.refractive_index + row[self.INDEX]), 0.01), 6)
+            if (added := row[self.RESPONSE] @ self._on_knots).any():
+                changes[at + "response_db"] = _summed(guide.response_db, added.real * DB_PER_NEPER)
+                changes[at + "response_deg"] = _summed(guide.response_deg, np.degrees(added.imag))
             if image != 0:
-                total = complex(*guide.iq_image) + image
-                values["iq_image"] = np.round([total.real, total.imag], 6).clip(-0.5, 0.5).tolist()
-            changes |= {f"waveguide.{number}.{key}": value for key, value in values.items()}
+                total = np.add(guide.iq_image, (image.real, image.imag))
+                changes[at + "iq_image"] = total.round(6).clip(-0.5, 0.5).tolist()
         return changes
 
     def corrected(self, corrections: Array, images: Array) -> Scenario:
@@ -104,26 +108,24 @@ def _summed(present: tuple[float, ...], added: Array) -> list[float]:
     return list((waveform.curve_at(turns, present) + waveform.curve_at(turns, added.tolist())).round(3).tolist())
 
 
-def fit(groups: list[Group], score: Array, information: Array) -> tuple[Array, float]:
-    """The best corrections of these groups alone, and the chi-square that they explain."""
-    columns = np.hstack([np.zeros((len(score), 0)), *(group.columns for group in groups)])
-    amounts = np.linalg.solve(columns.T @ information @ columns + np.eye(columns.shape[1]), columns.T @ score)
-    return columns @ amounts, float(score @ columns @ amounts)
+def choose(groups: list[Group], score: Array, information: Array, evidence: Evidence) -> tuple[list[Group], Array]:
+    """Adds, drops or exchanges one group at a time, while that explains more than it costs. Returns their best fit."""
 
-
-def choose(groups: list[Group], score: Array, information: Array, observations: float) -> list[Group]:
-    """Adds, drops or exchanges one group at a time, while that explains more than it costs."""
+    def fit(indices: frozenset[int]) -> Array:
+        columns = np.hstack([np.zeros((len(score), 0)), *(groups[index].columns for index in indices)])
+        precision = columns.T @ information @ columns + np.eye(columns.shape[1])
+        return np.asarray(columns @ np.linalg.solve(precision, columns.T @ score))
 
     @cache
     def worth(indices: frozenset[int]) -> float:
         sizes = np.array([groups[index].columns.shape[1] for index in indices], int)
-        price = np.sum(chdtri(sizes, BY_CHANCE) + LEAST_RESPONSE * observations * (sizes > 1))
-        return float(fit([groups[index] for index in indices], score, information)[1] - price)
+        price = np.sum(chdtri(sizes, BY_CHANCE) + LEAST_RESPONSE * evidence.causes.totals[COUNT] * (sizes > 1))
+        return float(score @ fit(indices) - price)
 
     chosen, everything = frozenset[int](), range(len(groups))
     while True:
         moves = [chosen ^ {index} for index in everything]
         moves += [chosen ^ {old, new} for old in chosen for new in everything if new not in chosen]
         if worth(best := max(moves, key=worth)) <= worth(chosen) + 1e-6:
-            return [groups[index] for index in chosen]
+            return [groups[index] for index in chosen], fit(chosen)
         chosen = best

@@ -12,36 +12,38 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.echoes.localizer import Echoes, learn_from_fix
-from rx_pipeline.numerics.small import scale_values
+from rx_pipeline.locate.echoes.room import reverberance
+from rx_pipeline.numerics.small import fill_values
 from rx_pipeline.paths import Setup
-from rx_pipeline.sounding import ABSENT, Soundings, fresh_users
+from rx_pipeline.sounding import ABSENT, AMBIGUOUS, Soundings, fresh_users
 from rx_pipeline.watch.changes import has_stepped, is_in_question, note_calm, weigh_steps
-from rx_pipeline.watch.evidence import Evidence, add_residual, forget, forget_causes
+from rx_pipeline.watch.evidence import LEAST_LASTING, Evidence, add_residual, forget
 from rx_pipeline.watch.findings import Findings, draw_conclusions, qualify_fix
 from rx_pipeline.watch.residuals import Residual, residual_in_echoes, residual_in_the_open
 
-MEMORY_S, LEAST_MEMORY, MOST_MEMORY = 2.0, 64, 512  # the last two are in observations
+MEMORY_S, LEAST_MEMORY, MOST_MEMORY = 2.0, 64, 512  # twice the first where errors last; the others are observations
 OBSERVE_EVERY_S = 0.0045  # someone
 LEAST_CREDIT = 0.25  # that all users together earn with a sounding each, however fast they come
 JUMP_STRAYS, JUMP_SHARE = 3, 0.7  # in a row, of so many of the users: no chance does that
-CONCLUDE_EVERY = 8  # observations
+CONCLUDE_EVERY = 8  # observations, or as many as there are antennas, since its cost is cubic
+FIRST_OBSERVATIONS = 128  # what is found within so many was there from the start
+LASTING_IF_GATHERED = 0.25  # of what a room's echoes do; a calibration need not fear a false alarm
 
 
 class Watcher(Struct):
+    gathers: bool = variable(start=False)  # for a calibration: it observes all, and forgets and concludes nothing
     observations: int = variable(0)
-    active: int = variable(1)  # users who have lately been heard
+    active: int = variable(0)  # users who have lately been heard
     unforgotten: float = variable(0.0)  # memories' lengths that have passed since `forget`
-    fitted_s: float = variable(0.0)  # when the site last fitted
-    fitted_observations: int = variable(0)
+    fitted_s: float = variable(np.nan)  # when the site last fitted, if it ever has for long
 
     def __init__(self, setup: Setup, users: int, log_response: Array, *, in_echoes: bool) -> None:
-        self.residual = Residual(setup, log_response)
-        self.evidence = Evidence(setup, users, len(self.residual.equations.score), in_echoes=in_echoes)
+        self.brief, self.thorough = (Residual(setup, log_response, thorough=each) for each in (False, True))
+        self.evidence = Evidence(setup, users, len(self.thorough.equations.score), in_echoes=in_echoes)
         self.findings = Findings(setup, users, in_echoes=in_echoes)
         self.credit = 1 - (np.arange(users) + 0.5) / users  # so that users come due apart
-        self.heard_s = np.full(users, -np.inf)
+        self.heard_s, self.unobserved_s = np.full(users, -np.inf), np.zeros(users)
         self.strays = np.zeros(users, np.int64)  # in a row
-        self.unobserved_s = np.zeros(users)
 
 
 @kernel
@@ -49,20 +51,21 @@ def watch_in_the_open(watcher: Watcher, latest: Soundings) -> None:
     for user in fresh_users(latest):
         if latest.fixes.status[user] != ABSENT:
             if _earn(watcher, latest, user) >= 1 or is_in_question(watcher.findings.changes, latest, user):
-                residual_in_the_open(watcher.residual, latest, user)
-                _weigh_up(watcher, latest, user)
+                residual_in_the_open(_residual(watcher), latest, user)
+                _weigh_up(watcher, _residual(watcher), latest, user)
             qualify_fix(watcher.findings, latest, user)
 
 
 @kernel
 def watch_in_echoes(watcher: Watcher, echoes: Echoes, latest: Soundings) -> None:
-    changes = watcher.findings.changes
+    changes, lasting = watcher.findings.changes, LASTING_IF_GATHERED if watcher.gathers else 1.0
+    watcher.evidence.lasting = max(lasting * reverberance(echoes.room), LEAST_LASTING)
     for user in fresh_users(latest):
         if latest.fixes.status[user] != ABSENT:
             before, credit = watcher.credit[user], _earn(watcher, latest, user)
             if credit >= 1 or is_in_question(changes, latest, user):
-                residual_in_echoes(watcher.residual, echoes, latest, user)
-                _weigh_up(watcher, latest, user)
+                residual_in_echoes(_residual(watcher), echoes, latest, user)
+                _weigh_up(watcher, _residual(watcher), latest, user)
             if credit >= 1 and not is_in_question(changes, latest, user):
                 note_calm(changes, latest, user)
             # The room would learn to excuse a step. And a first sounding with holes may be nothing but a tone.
@@ -73,60 +76,55 @@ def watch_in_echoes(watcher: Watcher, echoes: Echoes, latest: Soundings) -> None
 
 
 @inline
-def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
-    """Returns the user's credit."""
-    elapsed_s, was_active = abs(latest.elapsed_s[user]), abs(latest.time_s[user] - watcher.heard_s[user]) < MEMORY_S
-    watcher.heard_s[user] = latest.time_s[user]
-    if not was_active:
-        _count_active(watcher, latest.time_s[user])
-    watcher.unobserved_s[user] += elapsed_s
-    watcher.strays[user] = (watcher.strays[user] + 1) * latest.fixes.strays[user]
-    watcher.credit[user] += min(max(elapsed_s / OBSERVE_EVERY_S, LEAST_CREDIT) / watcher.active, 1.0)
-    return float(watcher.credit[user])
+def _residual(watcher: Watcher) -> Residual:
+    return watcher.thorough if watcher.findings.misfits or watcher.gathers else watcher.brief
 
 
 @inline
-def _count_active(watcher: Watcher, now_s: float) -> None:
-    watcher.active = 0
-    for heard_s in watcher.heard_s:
-        watcher.active += abs(now_s - heard_s) < MEMORY_S
+def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
+    """Returns the user's credit."""
+    elapsed_s, was_active = abs(latest.elapsed_s[user]), abs(latest.time_s[user] - watcher.heard_s[user]) < MEMORY_S
+    watcher.heard_s[user], watcher.unobserved_s[user] = latest.time_s[user], watcher.unobserved_s[user] + elapsed_s
+    watcher.active += 0 if was_active else 1
+    watcher.strays[user] = (watcher.strays[user] + 1) * latest.fixes.strays[user]
+    share = max(elapsed_s / OBSERVE_EVERY_S, LEAST_CREDIT) / watcher.active
+    watcher.credit[user] += 1.0 if watcher.gathers else min(share, 1.0)
+    return float(watcher.credit[user])
 
 
 @kernel
-def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
-    findings, evidence, guides, cause = watcher.findings, watcher.evidence, latest.setup.guides, -1
-    if is_in_question(findings.changes, latest, user):
-        cause = weigh_steps(findings.changes, watcher.residual, latest, user)
-    straying = 0
-    for other in range(len(watcher.strays) * latest.fixes.strays[user]):
-        straying += watcher.strays[other] >= JUMP_STRAYS
-    jumped = straying > max(JUMP_SHARE * watcher.active, 1)
-    if jumped:  # whatever has happened, the evidence from before says nothing of it
+def _weigh_up(watcher: Watcher, residual: Residual, latest: Soundings, user: int) -> None:
+    findings, evidence, now_s, cause, straying = watcher.findings, watcher.evidence, latest.time_s[user], -1, 0
+    if is_in_question(findings.changes, latest, user) and not watcher.gathers:
+        cause = weigh_steps(findings.changes, residual, latest, user)
+        for count in watcher.strays:
+            straying += int(count >= JUMP_STRAYS and latest.fixes.strays[user])
+    jumped, slipped = straying > max(JUMP_SHARE * watcher.active, 1), 0 <= cause < latest.setup.guides
+    if jumped or slipped:  # whatever has happened, the evidence from before says nothing of it
         forget(evidence, 0.0)
-        findings.jumped_s = latest.time_s[user]
-    if cause >= guides:
-        scale_values(evidence.users[user], 0.0)
-        findings.restart[user] = True
+        findings.jumped_s = np.nan if slipped else now_s
+    if slipped:
+        fill_values(findings.restart, value=True)
     elif cause >= 0:
-        forget(evidence, 0.0)
-        findings.jumped_s = np.nan  # the step explains it
-        for other in range(len(findings.restart)):
-            findings.restart[other] = True
+        fill_values(evidence.users[user], 0.0)
+        findings.restart[user] = True
     elif watcher.credit[user] >= 1:
         since_s = watcher.unobserved_s[user]
-        add_residual(evidence, watcher.residual, latest, user, since_s, findings.alone[user])
-        watcher.unforgotten += min(max(since_s / watcher.active / MEMORY_S, 1 / MOST_MEMORY), 1 / LEAST_MEMORY)
+        if not (watcher.gathers and latest.fixes.status[user] == AMBIGUOUS):
+            add_residual(evidence, residual, latest, user, since_s, findings.alone[user])
+        share = since_s / watcher.active / (MEMORY_S * (1 + evidence.lasting))
+        watcher.unforgotten += min(max(share, 1 / MOST_MEMORY), 1 / LEAST_MEMORY)
         watcher.credit[user], watcher.unobserved_s[user] = watcher.credit[user] - 1, 0
         watcher.observations += 1
     elif not jumped:
         return
-    if (
-        cause >= 0 or jumped or watcher.observations % max(CONCLUDE_EVERY, latest.setup.antennas) == 0
-    ):  # its cost is cubic
-        _count_active(watcher, latest.time_s[user])
+    due = watcher.observations % max(CONCLUDE_EVERY, latest.setup.antennas) == 0 and not watcher.gathers
+    if cause >= 0 or jumped or due:
         forget(evidence, math.exp(-watcher.unforgotten))
-        draw_conclusions(findings, evidence, latest, latest.time_s[user])
-        watcher.unforgotten, watcher.residual.thorough = 0.0, findings.misfits
+        if draw_conclusions(findings, evidence, latest, now_s) and watcher.observations > FIRST_OBSERVATIONS:
+            watcher.fitted_s = now_s
+        watcher.unforgotten, watcher.active = 0.0, 0
+        for heard_s in watcher.heard_s:
+            watcher.active += abs(now_s - heard_s) < MEMORY_S
         if not findings.misfits:
-            forget_causes(evidence, 0.0)
-            watcher.fitted_s, watcher.fitted_observations = latest.time_s[user], watcher.observations
+            fill_values(evidence.causes.values, 0.0)

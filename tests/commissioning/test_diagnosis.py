@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rx_pipeline.commissioning.capture import capture
+from rx_pipeline.commissioning.capture import capture_frames
 from rx_pipeline.commissioning.diagnosis import calibrate, diagnose
 from rx_pipeline.commissioning.report import describe
 from rx_pipeline.receiver import Receiver
@@ -48,7 +48,7 @@ def checked(scenario, frames=64, sent=None, spoil=lambda stream: stream):
     batch = simulate(sent or scenario, frames)
     stream = np.hstack([samples if samples.ndim == 2 else samples @ [1, 1j] for samples in batch.samples])
     return diagnose(
-        scenario, capture([(0, spoil(stream).astype(np.complex64))], scenario, "simulated"), lambda count: None
+        scenario, capture_frames([(0, spoil(stream).astype(np.complex64))], scenario, "simulated"), lambda count: None
     )
 
 
@@ -82,7 +82,9 @@ def test_a_gap_that_they_do_leave_is_not(changes):
 
 def test_integers_read_as_floats_are_a_wrong_format():
     integers = np.random.default_rng(0).integers(-300, 300, (2, 40_000), np.int16)
-    (first,), _ = diagnose(strolling(), capture([(0, integers.view(np.complex64))], strolling(), ""), lambda _: None)
+    (first,), _ = diagnose(
+        strolling(), capture_frames([(0, integers.view(np.complex64))], strolling(), ""), lambda _: None
+    )
     assert (first.kind, "datatype" in first.text) == ("sample-format", True)
 
 
@@ -132,7 +134,9 @@ def test_what_aliases_at_the_bands_edges_is_left_out():
     scenario = strolling({"radio.subcarriers": 64, "simulation.tx_power_dbm": 12})
     spectra = np.fft.fft(np.hstack(simulate(scenario, 64).samples))
     stream = np.fft.ifft(spectra * np.exp(2j * np.pi * np.outer([0, 0.4], np.fft.fftfreq(spectra.shape[1]))))
-    *_, changes, rest = calibrate(scenario, capture([(0, stream.astype(np.complex64))], scenario, ""), lambda _: None)
+    *_, changes, rest = calibrate(
+        scenario, capture_frames([(0, stream.astype(np.complex64))], scenario, ""), lambda _: None
+    )
     assert (changes["receiver.edge_subcarriers"], rest.misfits) == (6, False)
     assert changes["waveguide.2.delay_offset_s"] == pytest.approx(-4e-9, rel=0.05)
 
@@ -162,14 +166,16 @@ def test_a_walk_finds_all_faults_at_once_within_the_stated_errors():
         "waveguide.2.fault": {"delay_s": -1e-9, "index_error": 0.01, "response_db": [-3, 0, -2]},
     }
     unknowns, calibration, new = calibrated(scenario := strolling(faults), 400)
-    made, deviation = (each.reshape(2, -1)[:, :2] for each in (calibration.corrections, calibration.deviation))
+    made, deviation = (
+        each.reshape(2, -1)[:, :2] for each in (calibration.corrections, calibration.cov.diagonal() ** 0.5)
+    )
     assert np.all(np.abs(made - [[0.4, -0.028], [-0.1, 0.014]]) < 3 * deviation)
     assert deviation.max() < 0.01
     np.testing.assert_allclose(calibration.images, [0.03 - 0.02j, 0], atol=4 * calibration.image_deviation.max())
     assert (new.waveguides[0].response_db, np.ptp(new.waveguides[1].response_db)) == ((), pytest.approx(3, abs=0.15))
     outcomes = solve_all(Receiver(new), simulate(scenario_with(faults, {"user.position_m": None}), 200))
     assert (np.median(outcomes.error_m) < 0.012, outcomes.ok.mean() > 0.99, outcomes.wild) == (True, True, 0)
-    assert calibration.after.delay_residual_m < calibration.before.delay_residual_m / 5
+    assert calibration.residual_m[1] < calibration.residual_m[0] / 5
     assert "\n".join(describe(unknowns, calibration)).count("changed") == 6
     assert scenario.waveguides[0].delay_offset_s == 0
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from rx_pipeline.commissioning.capture import capture
 from rx_pipeline.commissioning.diagnosis import diagnose
+from rx_pipeline.commissioning.responses import capture_bursts
 from sim_source import simulate
 from tests.phones import SEARCH, cell, cell_site
 from tests.tags import OPEN
@@ -18,7 +18,7 @@ def samples():
 
 def findings(samples, changes):
     scenario = cell_site(SITE, changes)
-    return diagnose(scenario, capture([(0, samples)], scenario, "test"), lambda _: None)[0]
+    return diagnose(scenario, capture_bursts([(0, samples)], scenario, "test"), lambda _: None)[0]
 
 
 @pytest.mark.parametrize("framing", [{}, SEARCH])
@@ -43,7 +43,7 @@ def test_a_wrong_key_is_named_with_the_value_that_fits(samples, framing, changes
 
 def test_the_next_sequence_is_named_although_a_smear_of_it_is_heard():
     scenario = cell_site({"user.4.srs.sequence_id": 41})
-    (found,) = capture([(0, simulate("phones", 10).samples)], scenario, "test").faults
+    (found,) = capture_bursts([(0, simulate("phones", 10).samples)], scenario, "test").faults
     assert ("set sequence_id = 10" in found.text, found.users) == (True, ("phone4",))
 
 

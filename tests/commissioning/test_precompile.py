@@ -18,5 +18,5 @@ def test_every_kernel_that_is_bound_anywhere_is_compiled():
     source = "".join(path.read_text("utf-8") for path in Path(rx_pipeline.__file__).parent.rglob("*.py"))
     bound = set(re.findall(r'(?:(?<![.\w])(?<!def )bind\(|_shared\("\w+", )(?:\w+\.)?(\w+),', source)) - {"kernel"}
     loaded = subprocess.run([sys.executable, "-c", LIST_LOADED], capture_output=True, text=True, check=True).stdout
-    assert len(bound) > 30
+    assert len(bound) > 25
     assert bound - set(loaded.split()) == set()

@@ -52,8 +52,7 @@ def test_a_residual_gives_the_gradient_and_curvature_of_the_leftover_by_each_err
     atoms = scenario_band(scenario).steering(delays).reshape(2, 3, 32)
     frame.fixes.gain[0] = np.ravel([np.linalg.lstsq(atoms[g].T, channel[0, g])[0] for g in range(2)])
     frame.fixes.gain[0] *= np.exp(-2j * np.pi * frame.setup.centre * delays / 32)
-    residual = Residual(frame.setup, log_response := Unknowns(geometry).log_response)
-    residual.thorough = True
+    residual = Residual(frame.setup, log_response := Unknowns(geometry).log_response, thorough=True)
     residual_in_the_open(residual, frame, 0)
 
     def leftover(errors):

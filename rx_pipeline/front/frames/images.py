@@ -15,28 +15,36 @@ LEAST_IMAGE = 0.2  # of the noise
 class Images(Struct):
     """For each waveguide, sums over the streams that should hold noise alone, in noise variances."""
 
+    gathers: bool = variable(start=False)  # for a calibration: it takes every frame, and forgets nothing
     frames: int = variable(0)
 
     def __init__(self, found: Array) -> None:
-        self.found = found  # the output
+        self.found = found  # the output: the estimate, where that is notable
         self.correlation = np.zeros(len(found), complex)  # with what they would hold of the conjugate samples
         self.energy = np.zeros(len(found))  # of the latter
         self.noise = np.zeros(len(found))
+
+    def estimate(self) -> Array:
+        """β of y = x + β x*."""
+        return np.asarray(self.correlation / (self.energy + 1e-30))
 
 
 @inline
 def watch_images(images: Images, demod: Demod) -> None:
     images.frames += 1
-    if images.frames % EVERY == 1:
+    for guide in range(len(images.found) * images.gathers):
+        _add_image(images, demod, guide, 1.0)
+    if images.frames % EVERY == 1 and not images.gathers:
         guide = images.frames // EVERY % len(images.found)
-        add_image(images, demod, guide, 1 - 1 / MEMORY)
-        explained = power(images.correlation[guide]) / (images.energy[guide] + 1e-30)
+        _add_image(images, demod, guide, 1 - 1 / MEMORY)
+        image = images.correlation[guide] * (1 / (images.energy[guide] + 1e-30))
         limit = LEAST_IMAGE * images.noise[guide] + 4 * len(demod.dc_filter)
-        images.found[guide] = explained > limit * (0.5 if images.found[guide] else 1.0)
+        notable = power(image) * images.energy[guide] > limit * (0.5 if images.found[guide] != 0 else 1.0)
+        images.found[guide] = image if notable else 0j
 
 
 @kernel
-def add_image(images: Images, demod: Demod, guide: int, kept: float) -> None:
+def _add_image(images: Images, demod: Demod, guide: int, kept: float) -> None:
     """Adds the last frame to the share of the sums that is `kept`."""
     images.correlation[guide] *= kept
     images.energy[guide] *= kept

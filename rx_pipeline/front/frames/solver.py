@@ -76,7 +76,7 @@ class FrameSolver:
             threads = min(usable_cores(), work // WORK_PER_THREAD)
         self.back = BackEnd(scenario, grouping, demod.noise_dimensions, self.stopwatch, max(min(threads, users), 1))
         self.back.latest.end_user = users
-        self._images = Images(self.back.watcher.findings.has_image)
+        self.images = Images(self.back.watcher.findings.image)
         self._interference = Interference(self.back.setup, demod.spare_values, self.back.watcher.findings.covered)
         self._carriers = Carriers(scenario) if settings.clock == "free" else None
         self._bind_kernels(coupled=coupled)
@@ -130,7 +130,7 @@ class FrameSolver:
         guides = len(self.scenario.waveguides)
         self.back.forget_conditions()
         self.demod.levels.take_over(Levels(guides, self.demod.noise_dimensions // guides))
-        self._images.take_over(Images(np.zeros(guides, bool)))
+        self.images.take_over(Images(np.zeros(guides, complex)))
         self._interference.take_over(Interference(self.back.setup, self.demod.spare_values, self._interference.covered))
         if self._carriers:
             self._carriers.usual_precision[:] = self._carriers.turn[:] = 0
@@ -202,7 +202,7 @@ class FrameSolver:
         self._balance_iq = bind(balance_iq, demod) if demod.image.any() else None
         self._demodulate = timed("demod", bind(demodulate, demod, self._interference, latest))
         self._drop_spill = bind(drop_spill, latest, demod.free_clocks) if self.scenario.receiver.echoes else None
-        self._learn = bind(_learn_radio, self._images, self._interference, demod, latest)
+        self._learn = bind(_learn_radio, self.images, self._interference, demod, latest)
         self._first_message, self._check_clocks = timed("ep", bind(take_as_measured, latest)), None
         if coupled:
             messages = ep.Ep(latest.setup, demod.coupling)

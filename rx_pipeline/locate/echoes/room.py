@@ -24,6 +24,7 @@ MOST_NEAR = 0.25  # of the direct path: a bounce is longer, and loses at the wal
 MOST_BLUR, LEAST_DIRECT_SHARE = 0.6, 0.3  # of the direct path; of the whole
 LEAST_FLOOR = 1e-3  # of the echoes, in each sample of delay: a radio's own response smears them this much
 LATENESS_M = 0.4  # of a first path that is all but missing: it has come through a wall, or round it
+REVERBERANT = 0.02  # near echoes with less of the direct path's power hardly move the fixes
 NUDGE = 1e-4  # of a share, for the derivatives
 MOST_SURPRISE = 8.0  # the most by which one observation can ask for a share to grow
 UNCHANGED = SHARES  # the lane in which no share is nudged
@@ -43,6 +44,13 @@ class Room(Struct):
 @inline
 def late_share(shares: Array) -> float:
     return float(shares[MIDDLE] + shares[FAR])
+
+
+@inline
+def reverberance(room: Room) -> float:
+    """From none in the open, to one where echoes make the fixes' errors."""
+    near = room.shares[BLUR] + room.shares[NEAR] + room.shares[FLOOR] + 0.2 * room.shares[MIDDLE]
+    return float(min(near / (REVERBERANT * room.shares[DIRECT]), 1.0))
 
 
 @inline
