@@ -38,7 +38,9 @@ class Fixes(Struct):
         self.expected = np.zeros((users, POSE_SIZE))  # by the track
         self.expected_var_m2 = np.full(users, np.inf)  # infinite where there is no track to go by
         self.on_carrier = np.zeros(users, np.bool_)  # whether that track owes little to the fixes
-        self.strays = np.zeros(users, np.bool_)  # whether the fix is further from there than chance explains
+        self.off_track = np.zeros(users)  # the fix's squared distance from there, over the most that chance explains
+        self.strays = np.zeros(users, np.bool_)  # whether that exceeds one, or the track has left the area
+        self.aside_m = np.zeros((users, 2))  # the error that the track shows: a stray's own, or the last fixes' lean
         self.slack = np.zeros((users, setup.antennas))  # each path's delay beyond the pose's
         self.gain = np.zeros((users, setup.antennas), complex)  # at the centre of the band
         self.level = np.ones((users, setup.antennas))  # in a room: each antenna's power as last heard, in any unit

@@ -68,10 +68,9 @@ def summarise(summary: Summary, latest: Soundings, tracker: Tracker) -> None:
 def _put_fix(summary: Summary, latest: Soundings, tracker: Tracker, user: int) -> None:
     row, fixes = summary.table[user], latest.fixes
     row[POSITION + X], row[POSITION + Y] = fixes.pose[user, X], fixes.pose[user, Y]
-    pose, expected, bob_m = fixes.pose[user], fixes.expected[user], tracker.bob_shift_m[user]
+    aside_m, bob_m = fixes.aside_m[user], tracker.bob_shift_m[user]
     for one, other in (X, X), (X, Y), (Y, Y):
-        beyond = fixes.strays[user] * (pose[one] - expected[one]) * (pose[other] - expected[other])
-        beyond += tracker.walks[user] * bob_m[one] * bob_m[other]
+        beyond = aside_m[one] * aside_m[other] + tracker.walks[user] * bob_m[one] * bob_m[other]
         row[COV + one + other] = fixes.cov[user, one, other] + fixes.doubt[user, one, other] + beyond
     row[SNR_DB] = 10 * math.log10(channel_power(latest, user) / latest.noise_var + 1e-30)
     row[TIME_OFFSET] = fixes.pose[user, TIME] / summary.sample_rate_hz + latest.shift_s[user]

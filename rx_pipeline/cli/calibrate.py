@@ -46,7 +46,7 @@ def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: 
 
     scenario, text = read_scenario(file_or_name)
     with replacing(out, "w") as file:
-        captured = read_capture(paths, scenario, datatype, out)
+        captured = read_capture(paths, scenario, datatype, out).thinned()
         with progress("calibrate", diagnosis.STEPS) as advance:
             result = diagnosis.gross_faults(scenario, captured) or diagnosis.calibrate(scenario, captured, advance)
         if isinstance(result, list):
@@ -81,7 +81,7 @@ def _from_spot(
     index = scenario.user_number(name := user or scenario.users[0].id)
     if not np.all(np.abs(position) < 1e7):
         raise BadInput(f"--position {position[0]} {position[1]} is no place")
-    captured = read_capture(paths, scenario, datatype, None, most_size=1)  # the offsets may be of any size
+    captured = read_capture(paths, scenario, datatype, None, most_size=1).thinned()  # offsets of any size
     # A response's noise is measured beside its paths, wherever a free clock finds those.
     probe = Probe(unchecked(scenario, {"receiver.clock": "free"}) if captured.sweep else scenario, captured)
     channels = (probe.channels(index) for _ in probe.run() if index in probe.fresh)

@@ -58,7 +58,7 @@ def check(
     else:
         _print_report(findings, measurements, scenario)
     if plot and not captured.faults:
-        draw_profiles(plot, scenario, captured)
+        draw_profiles(plot, scenario, captured.thinned())
     if findings:
         raise typer.Exit(1)
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,8 @@ from rx_pipeline.wire.messages import Format
 from rx_pipeline.wire.sockets import Inlet
 from rx_pipeline.wire.stream import StreamReader
 
-MOST_FRAMES, STRETCH_FRAMES, FEW_ROWS, MOST_VALUES = 600, 16, 8, 2**22  # the last is for all rows together
+MOST_ROWS, TRIED_ROWS, TRIED_OF_A_USER, FEW_ROWS, STRETCH_FRAMES = 20_000, 4800, 600, 8, 16
+MOST_VALUES, TRIED_VALUES = 2**24, 2**22  # of all rows together
 PATIENCE_S = 10.0  # for a live source's first samples
 ANYTHING = {"receiver.echoes": True, "receiver.clock": "free"}  # the settings that need the most delays
 Blocks = Iterable[tuple[int, Array]]  # each one's place in the stream, and its (waveguides, samples)
@@ -46,24 +47,28 @@ class Capture(NamedTuple):
     sweep: Sweep | None = None  # if the rows are responses
     faults: Sequence[Finding] = ()  # that keep bursts from being found
 
-    def between(self, first_s: float, last_s: float) -> "Capture":
+    def thinned(self, first_s: float = -math.inf, last_s: float = math.inf) -> "Capture":
+        """Steps show best from one sounding to the next, but few are enough for what is tried again and again."""
         rows, stretches = ([row for row in part if first_s <= row.time_s <= last_s] for part in self[:2])
-        return self._replace(rows=rows, stretches=stretches or self.stretches)
+        kept = Thinned(min(TRIED_OF_A_USER * len({row.user for row in rows}), TRIED_ROWS), TRIED_VALUES)
+        for row in rows:
+            kept.offer(row)
+        return self._replace(rows=kept.rows(), stretches=stretches or self.stretches)
 
 
 class Thinned:
-    """Keeps no more than so many of the usable rows that it is offered, each user's evenly spread."""
+    """Keeps no more than so many of the rows that it is offered, each user's evenly spread."""
 
-    def __init__(self, most: int, is_usable: Callable[[Array], bool] = lambda _: True) -> None:
+    def __init__(self, most: int = MOST_ROWS, most_values: int = MOST_VALUES) -> None:
         self._kept: list[tuple[int, Row]] = []
-        self._most, self._is_usable, self._seen, self._step = most, is_usable, Counter[int](), 1
+        self._most, self._most_values, self._seen, self._step = most, most_values, Counter[int](), 1
 
     def offer(self, row: Row) -> None:
         number = self._seen[row.user] + row.user  # so that a crowd's first rows are not all kept
         self._seen[row.user] += 1
-        if number % self._step == 0 and self._is_usable(row.values):
+        if number % self._step == 0:
             self._kept.append((number, row._replace(values=row.values.copy())))
-        if len(self._kept) > max(min(self._most, MOST_VALUES // row.values.size), FEW_ROWS):
+        if len(self._kept) > max(min(self._most, self._most_values // row.values.size), FEW_ROWS):
             self._step *= 2
             self._kept = [each for each in self._kept if each[0] % self._step == 0]
 
@@ -82,8 +87,8 @@ def any_grouping(scenario: Scenario, most_size: float = math.inf) -> Grouping:
 
 def capture_frames(blocks: Blocks, scenario: Scenario, origin: str, most_size: float = math.inf) -> Capture:
     period, length, period_s = scenario.frame_samples, scenario.pilot_samples, 1 / scenario.radio.frame_rate_hz
-    frames, stretches, queue, long_queue = Thinned(MOST_FRAMES, is_usable), Thinned(0), SampleQueue(), SampleQueue()
-    step, search = max(2, min(STRETCH_FRAMES, MOST_VALUES // (len(scenario.waveguides) * period))), None
+    frames, stretches, queue, long_queue = Thinned(), Thinned(0), SampleQueue(), SampleQueue()
+    step, search = max(2, min(STRETCH_FRAMES, TRIED_VALUES // (len(scenario.waveguides) * period))), None
     if scenario.receiver.framing == "search":  # those frames must be solved to be found, for which direct paths suffice
         direct, period_s = unchecked(scenario, {"receiver.echoes": False}), period / scenario.radio.sample_rate_hz
         queue = (search := Synchroniser(FrameSolver(direct, frame_grouping(direct)), Counts())).queue
@@ -91,7 +96,8 @@ def capture_frames(blocks: Blocks, scenario: Scenario, origin: str, most_size: f
         queue.push(position, samples, 0)
         long_queue.push(position, samples, 0)
         for seq, frame in _found(search) if search else _cut(queue, period, 1, length):
-            frames.offer(Row(seq * period_s, frame))
+            if is_usable(frame):
+                frames.offer(Row(seq * period_s, frame))
         for seq, stretch in _cut(long_queue, period, step, step * period + length):
             stretches.offer(Row(seq * period_s, stretch))
     rest = _cut(long_queue, period, step, max(long_queue.end - long_queue.run_at(0).first, length))

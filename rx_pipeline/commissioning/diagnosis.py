@@ -25,7 +25,8 @@ from rx_pipeline.watch.unknowns import Unknowns
 STEPS = walk.MOST_STEPS + 5  # of progress
 ECHOES_MATTER = 0.01  # of the power: with less, the echo model only hides something else
 HELPS = 0.8  # of the delays' residual: a calibration that leaves less has found something
-EDGE_PARTS = 10  # of the band: one is left out at each edge
+EDGE_PARTS, END_PARTS = 10, 8  # of the band, one is left out at each edge; of a capture, the last hardly drifts
+DRIFTS = "yet no one calibration fits it. If it drifts, let the radio warm up first"
 
 
 class Calibrated(NamedTuple):
@@ -34,13 +35,17 @@ class Calibrated(NamedTuple):
     changes: dict[str, Any]  # of the scenario, by dotted keys
     rest: Review  # with those
 
+    @property
+    def named(self) -> list[Finding]:
+        return name_corrections(self.unknowns, self.calibration.corrections, self.calibration.needed)
+
 
 def diagnose(
     scenario: Scenario, capture: Capture, advance: Callable[[int], None]
 ) -> tuple[list[Finding], Measurements | None]:
     review = Probe(scenario, capture).review() if capture.rows else Review([])
     began_s = min((each.began_s for each in review.findings if each.began_s), default=None)
-    part = capture.between(began_s or -np.inf, review.last_s)
+    part = capture.thinned(began_s or -np.inf, review.last_s)
     causes, result = [each for each in review.findings if each.kind not in ASIDE], gross_faults(scenario, part)
     if not result and causes and not review.stepped:  # the receiver has measured a step better than a walk could
         if isinstance(calibrated := calibrate(scenario, part, advance), list):
@@ -50,7 +55,7 @@ def diagnose(
             causes = [each.since(began_s) for each in cures] or causes
     if result:
         return [each.since(began_s) for each in result], None
-    if (clipped := (measured := measure(scenario, capture)).clipped_share) > OFTEN / 10:
+    if (clipped := (measured := measure(scenario, capture.thinned())).clipped_share) > OFTEN / 10:
         causes = [finding("clipping", f"{clipped:.0%} of the frames are clipped: lower the radio's gain.")]
     findings = [each for each in review.findings if each.kind in ASIDE] + causes
     return sorted(findings, key=lambda each: each.kind != "dead-waveguide"), measured
@@ -101,10 +106,9 @@ def _weigh_cures(
     calibrated: Calibrated, capture: Capture, causes: list[Finding], *, steady: bool
 ) -> tuple[list[Finding], Scenario]:
     """A calibration comes first, since free clocks and echoes can imitate a fault. No setting cures a change."""
-    unknowns, calibration, changes, rest = calibrated
+    unknowns, _, changes, rest = calibrated
     stated, corrected = unknowns.scenario, unchecked(unknowns.scenario, changes)
-    named = [each for each in causes if each.kind == "iq-imbalance"]
-    named += name_corrections(unknowns, calibration.corrections, calibration.needed)
+    named = [each for each in causes if each.kind == "iq-imbalance"] + calibrated.named
     if not rest.misfits:
         return named, corrected
     if own := [each for each in rest.findings if each.kind == "crosstalk" or (each.users and stated.fits_time_offset)]:
@@ -113,7 +117,7 @@ def _weigh_cures(
         return settings, stated
     if steady and named and (settings := helpful_settings(corrected, capture)):
         return named + settings, corrected
-    if named and calibration.residual_m[1] < HELPS * calibration.residual_m[0]:
-        text = named[0].text.replace(CURE, "yet no one calibration fits it. If it drifts, let the radio warm up first")
-        return [named[0]._replace(text=text)], corrected
+    end = calibrate(stated, capture._replace(rows=capture.rows[-len(capture.rows) // END_PARTS :]), lambda _: None)
+    if isinstance(end, Calibrated) and end.named and np.divide(*end.calibration.residual_m) > 1 / HELPS:
+        return [end.named[0]._replace(text=end.named[0].text.replace(CURE, DRIFTS))], corrected
     return [each for each in rest.findings if each.kind == "echoes"] or [finding("site-mismatch", UNKNOWN)], stated

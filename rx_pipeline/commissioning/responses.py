@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from rx_pipeline.commissioning.capture import ANYTHING, MOST_FRAMES, Blocks, Capture, Row, Thinned, is_usable
+from rx_pipeline.commissioning.capture import ANYTHING, Blocks, Capture, Row, Thinned, is_usable
 from rx_pipeline.commissioning.explanations import LEAST_GAIN, SHIFTS, TRIED_SOUNDINGS, costs_of, sure_gain
 from rx_pipeline.commissioning.phones import Witness
 from rx_pipeline.commissioning.probe import Probe, any_room
@@ -22,20 +22,18 @@ from rx_pipeline.model.loading import unchecked
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.recordings.responses import Responses
 
-MOST_RESPONSES = 4800
-
 
 def capture_bursts(blocks: Blocks, scenario: Scenario, origin: str, most_size: float = math.inf) -> Capture:
     """Of several bands, the widest."""
     finder, first = new_finder(scenario, Counter()), np.zeros((1, 0), np.complex64)
     witness = Witness(scenario, finder) if isinstance(finder, PhoneFinder) else None
     band_of = {user: number for number, band in enumerate(finder.bands) for user in band.users}
-    kept = defaultdict[int, Thinned](lambda: _thinned(scenario))
+    kept = defaultdict[int, Thinned](Thinned)
     for position, samples in blocks:
         first = first if first.any() else samples.copy()
         finder.queue.push(position, samples, 0)
         for user, start, _, carrier_hz, h, noise, _ in witness.bursts(samples) if witness else iter(finder.next, None):
-            if h.size:
+            if is_usable(h[~np.isnan(h)]):
                 used, time_s = finder.bands[band_of[user]].grouping.fine.occupied, start / scenario.radio.sample_rate_hz
                 kept[band_of[user]].offer(Row(time_s, h[:, used], user, noise.sum(axis=1) / used.sum(), carrier_hz))
     if faults := check_format(first) or (witness.findings() if witness else []):
@@ -48,9 +46,10 @@ def capture_bursts(blocks: Blocks, scenario: Scenario, origin: str, most_size: f
 
 
 def capture_responses(file: Responses, scenario: Scenario, most_size: float) -> Capture:
-    kept = _thinned(scenario)
+    kept = Thinned()
     for row in file.rows.tolist():
-        kept.offer(Row(float(file.time_s[row]), file.h[row], int(file.user[row]), file.noise_var[row]))
+        if is_usable((h := file.h[row])[~np.isnan(h)]):
+            kept.offer(Row(float(file.time_s[row]), h, int(file.user[row]), file.noise_var[row]))
     return _capture(kept.rows(), file.frequency_hz, scenario, str(file.paths[0]), most_size)
 
 
@@ -63,10 +62,6 @@ def _capture(rows: list[Row], frequency_hz: Array, scenario: Scenario, origin: s
     except BadInput as error:
         raise BadInput(f"{origin}: {error}") from None
     return Capture(rows, [], sweep.grouping, sweep)
-
-
-def _thinned(scenario: Scenario) -> Thinned:
-    return Thinned(min(MOST_FRAMES * len(scenario.users), MOST_RESPONSES), lambda h: is_usable(h[~np.isnan(h)]))
 
 
 def check_responses(scenario: Scenario, capture: Capture, sweep: Sweep) -> list[Finding]:

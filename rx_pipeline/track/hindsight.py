@@ -55,4 +55,4 @@ def look_back(work: PhaseFilters, user: int, amplitude: Array, step_s: float) ->
 
 @inline
 def error_factor(work: PhaseFilters, user: int) -> float:
-    return float(work.hindsight[user] * (1 + (work.lean_var[user] / LINEAR_LEAN_RAD**2) ** 2))
+    return float(work.hindsight[user] * (1 + work.lean_var[user] / LINEAR_LEAN_RAD**2))

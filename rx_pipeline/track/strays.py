@@ -1,5 +1,7 @@
 """Holds each fresh fix against its track, before anything is learnt from it."""
 
+import math
+
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
@@ -20,6 +22,7 @@ class Strays(Struct):
     def __init__(self, users: int, *, in_echoes: bool) -> None:
         self.in_echoes = in_echoes
         self.usual = np.ones(users)  # squared deviations on each axis: a track from delays may lag behind its fixes
+        self.lean_m = np.zeros((users, 2))  # the mean of the last fixes, from the track on the carrier
         self.cov = np.zeros((2, 2))
 
 
@@ -28,19 +31,35 @@ def find_strays(work: Strays, tracker: Tracker, findings: Findings, latest: Soun
     stamp(latest, time_s)
     fixes = latest.fixes
     for user in fresh_users(latest):
-        fixes.strays[user], fixes.on_carrier[user], fixes.expected_var_m2[user] = False, False, np.inf
+        fixes.strays[user] = fixes.on_carrier[user] = False
+        fixes.off_track[user], fixes.expected_var_m2[user] = 0, np.inf
         settled = tracker.mode[user] != NO_TRACK and tracker.by_delays.fixes[user] >= SETTLED_FIXES
         recent = 0 <= latest.elapsed_s[user] < COAST_S and not findings.restart[user]
         if settled and recent and fixes.status[user] != ABSENT:
             squared, locked = _expect(work, tracker, latest, user), tracker.mode[user] == CARRIER
-            fixes.strays[user] = squared > GATE * max(1.0 if locked else work.usual[user], findings.widening[user])
+            fixes.off_track[user] = squared / GATE / max(1.0 if locked else work.usual[user], findings.widening[user])
+            fixes.strays[user] = fixes.off_track[user] > 1
             work.usual[user] += (min(squared, GATE) / 2 - work.usual[user]) / MEMORY_FIXES
             beyond = outside_penalty(latest.setup, fixes.expected[user], EDGE_M**2, EDGE_M**2)
             if work.in_echoes and beyond > 0:  # the area's edge holds the fix back, which is no fault of the site
                 fixes.strays[user] |= locked and beyond > 0.5
-                fixes.expected_var_m2[user] = np.inf
+                fixes.off_track[user], fixes.expected_var_m2[user] = 0, np.inf
             else:
                 fixes.on_carrier[user] = locked
+        _note_lean(work, latest, user)
+
+
+@inline
+def _note_lean(work: Strays, latest: Soundings, user: int) -> None:
+    """An error that grows slowly makes no stray, and is long too small for a finding. Chance leans by no deviation."""
+    fixes, lean_m = latest.fixes, work.lean_m[user]
+    for axis in X, Y:
+        off_m = fixes.pose[user, axis] - fixes.expected[user, axis]
+        lean_m[axis] += (fixes.on_carrier[user] * off_m - lean_m[axis]) / MEMORY_FIXES * (not fixes.strays[user])
+    sure = math.sqrt(max(1 - 1 / (squared_deviations(fixes.cov[user], lean_m[X], lean_m[Y]) + 1e-9), 0.0))
+    for axis in X, Y:
+        off_m = fixes.pose[user, axis] - fixes.expected[user, axis]
+        fixes.aside_m[user, axis] = off_m if fixes.strays[user] else sure * lean_m[axis]
 
 
 @inline
@@ -55,5 +74,6 @@ def _expect(work: Strays, tracker: Tracker, latest: Soundings, user: int) -> flo
         pose[row] = state[row] + step_s * state[SPEED + row]
         for column in X, Y:
             own = fixes.cov[user, row, column] + fixes.rival_spread[user, row + column]
+            own += work.lean_m[user, row] * work.lean_m[user, column]
             work.cov[row, column] = own + cov[row, column] + moved_var * (row == column)
     return squared_deviations(work.cov, fixes.pose[user, X] - pose[X], fixes.pose[user, Y] - pose[Y])

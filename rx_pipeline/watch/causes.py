@@ -16,6 +16,7 @@ UNKNOWN = (
     "user_height_sd_m; if the antennas' places are unsure, measure them again or set survey_sd_m; else suspect the "
     "oscillator's phase noise, or a delay that drifts."
 )
+ECHOES = "The direct paths leave much unexplained, so fixes are degraded: in a room, set echoes = true."
 CHECK = " `rx-pipeline check` on the same source tries more causes, such as swapped cables."
 LEAST_EXPLAINED = 0.75  # of the misfit
 MOST_DELAY_CAUSES = 2  # more would explain any antennas that are out of place
@@ -71,12 +72,11 @@ def _explain(watcher: Watcher, unknowns: Unknowns) -> list[Finding]:
     evidence, sums = watcher.evidence, watcher.evidence.causes
     groups, corrections = choose(unknowns.groups(), *unknowns.equations(evidence), evidence)
     errors, by_delays = unknowns.slopes @ corrections, sum(group.kind in ("offset", "index") for group in groups)
-    explained = errors @ (2 * sums.score - sums.information @ errors)
-    if groups and by_delays <= MOST_DELAY_CAUSES and explained > LEAST_EXPLAINED * sums.totals[EXCESS]:
+    explained = errors @ (2 * sums.score - sums.information @ errors) / max(sums.totals[EXCESS], 1e-9)
+    if groups and by_delays <= MOST_DELAY_CAUSES and explained > LEAST_EXPLAINED:
         return name_corrections(unknowns, corrections, groups)
-    text = "The direct paths leave much unexplained, so fixes are degraded: in a room, set echoes = true."
-    kind, text = ("echoes", text) if watcher.findings.reverberant else ("site-mismatch", UNKNOWN + CHECK)
-    return [finding(kind, text, range(unknowns.guides))]
+    kind = "echoes" if watcher.findings.reverberant and explained < 1 - LEAST_EXPLAINED else "site-mismatch"
+    return [finding(kind, ECHOES if kind == "echoes" else UNKNOWN + CHECK, range(unknowns.guides))]
 
 
 def name_corrections(unknowns: Unknowns, corrections: Array, groups: list[Group]) -> list[Finding]:

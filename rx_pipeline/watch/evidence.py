@@ -4,21 +4,19 @@ Observations of a user who stays in one place repeat that place's echoes and sur
 more than what they have in common allows. Each is measured against its own scatter, so one odd place proves nothing.
 """
 
-import math
-
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.numerics.small import assign_values, scale_values, total_of
 from rx_pipeline.paths import HEIGHT, Setup, X, Y
-from rx_pipeline.sounding import Soundings
+from rx_pipeline.sounding import OK, Soundings
 from rx_pipeline.watch.equations import EXCESS, Equations, add_equations, aim_from, along_delay, eliminate_pose
 from rx_pipeline.watch.residuals import Residual
 
 # No survey is exact, and walkers bob. Errors this small in a path, and in the height, widen ellipses but are no fault.
 TOLERATED_M, TOLERATED_BOB_M = 0.01, 0.02
-NEW_PLACE_M, SMOOTHING_S, MOST_SMOOTHED = 0.5, 0.25, 64
+NEW_PLACE_M, BY_JITTER, SMOOTHING_S, MOST_SMOOTHED = 0.5, 4.0, 0.25, 64  # the second is in squared deviations
 LEAST_LASTING, MOST_OVERWEIGHT = 0.05, 1.5
 TRACK_PLACES = 3.0  # that share one error of a track
 LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
@@ -100,12 +98,13 @@ def _scatter(evidence: Evidence, residual: Residual, latest: Soundings) -> tuple
 @inline
 def _count_repeats(evidence: Evidence, latest: Soundings, user: int, since_s: float) -> float:
     """How many other observations the user has had in an average place."""
-    sums, smoothed, place = evidence.users[user], evidence.smoothed[user], evidence.place[user]
+    fixes, sums, smoothed, place = latest.fixes, evidence.users[user], evidence.smoothed[user], evidence.place[user]
     sums[OBSERVATIONS] += 1
     share = min(max(since_s / SMOOTHING_S, 1 / sums[OBSERVATIONS], 1 / MOST_SMOOTHED), 1.0)
     for axis in X, Y:
-        smoothed[axis] += share * (latest.fixes.pose[user, axis] - smoothed[axis])
-    if math.hypot(smoothed[X] - place[X], smoothed[Y] - place[Y]) > NEW_PLACE_M:
+        smoothed[axis] += share * (fixes.pose[user, axis] - smoothed[axis])
+    jitter_m2 = BY_JITTER * share * (fixes.cov[user, X, X] + fixes.cov[user, Y, Y]) * (fixes.status[user] == OK)
+    if (smoothed[X] - place[X]) ** 2 + (smoothed[Y] - place[Y]) ** 2 > NEW_PLACE_M**2 + jitter_m2:
         assign_values(place, smoothed)
         sums[PLACES] += 1
     return float(max(sums[OBSERVATIONS] / max(sums[PLACES], 1.0) - 1, 0.0))

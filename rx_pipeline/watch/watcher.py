@@ -16,7 +16,7 @@ from rx_pipeline.locate.echoes.room import reverberance
 from rx_pipeline.numerics.small import fill_values
 from rx_pipeline.paths import Setup
 from rx_pipeline.sounding import ABSENT, AMBIGUOUS, Soundings, fresh_users
-from rx_pipeline.watch.changes import has_stepped, is_in_question, note_calm, weigh_steps
+from rx_pipeline.watch.changes import find_step_in_echoes, find_step_in_the_open, has_stepped, is_in_question
 from rx_pipeline.watch.evidence import LEAST_LASTING, Evidence, add_residual, forget
 from rx_pipeline.watch.findings import Findings, draw_conclusions, qualify_fix
 from rx_pipeline.watch.residuals import Residual, residual_in_echoes, residual_in_the_open
@@ -50,9 +50,12 @@ class Watcher(Struct):
 def watch_in_the_open(watcher: Watcher, latest: Soundings) -> None:
     for user in fresh_users(latest):
         if latest.fixes.status[user] != ABSENT:
-            if _earn(watcher, latest, user) >= 1 or is_in_question(watcher.findings.changes, latest, user):
-                residual_in_the_open(_residual(watcher), latest, user)
-                _weigh_up(watcher, _residual(watcher), latest, user)
+            in_question = is_in_question(watcher.findings.changes, latest, user) and not watcher.gathers
+            if _earn(watcher, latest, user) >= 1 or in_question:
+                residual = _residual(watcher)
+                residual_in_the_open(residual, latest, user)
+                cause = find_step_in_the_open(watcher.findings.changes, residual, latest, user) if in_question else -1
+                _weigh_up(watcher, latest, user, cause)
             qualify_fix(watcher.findings, latest, user)
 
 
@@ -63,11 +66,10 @@ def watch_in_echoes(watcher: Watcher, echoes: Echoes, latest: Soundings) -> None
     for user in fresh_users(latest):
         if latest.fixes.status[user] != ABSENT:
             before, credit = watcher.credit[user], _earn(watcher, latest, user)
-            if credit >= 1 or is_in_question(changes, latest, user):
+            if credit >= 1:
                 residual_in_echoes(_residual(watcher), echoes, latest, user)
-                _weigh_up(watcher, _residual(watcher), latest, user)
-            if credit >= 1 and not is_in_question(changes, latest, user):
-                note_calm(changes, latest, user)
+            tracked = latest.fixes.expected_var_m2[user] < np.inf and not watcher.gathers
+            _weigh_up(watcher, latest, user, find_step_in_echoes(changes, latest, user) if tracked else -1)
             # The room would learn to excuse a step. And a first sounding with holes may be nothing but a tone.
             doubtful = watcher.observations < CONCLUDE_EVERY and latest.setup.used < latest.setup.sent_count
             if not (doubtful or has_stepped(changes, latest.setup, user)):
@@ -86,19 +88,17 @@ def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
     elapsed_s, was_active = abs(latest.elapsed_s[user]), abs(latest.time_s[user] - watcher.heard_s[user]) < MEMORY_S
     watcher.heard_s[user], watcher.unobserved_s[user] = latest.time_s[user], watcher.unobserved_s[user] + elapsed_s
     watcher.active += 0 if was_active else 1
-    watcher.strays[user] = (watcher.strays[user] + 1) * latest.fixes.strays[user]
+    watcher.strays[user] = (watcher.strays[user] + 1) * (latest.fixes.off_track[user] > 1)
     share = max(elapsed_s / OBSERVE_EVERY_S, LEAST_CREDIT) / watcher.active
     watcher.credit[user] += 1.0 if watcher.gathers else min(share, 1.0)
     return float(watcher.credit[user])
 
 
 @kernel
-def _weigh_up(watcher: Watcher, residual: Residual, latest: Soundings, user: int) -> None:
-    findings, evidence, now_s, cause, straying = watcher.findings, watcher.evidence, latest.time_s[user], -1, 0
-    if is_in_question(findings.changes, latest, user) and not watcher.gathers:
-        cause = weigh_steps(findings.changes, residual, latest, user)
-        for count in watcher.strays:
-            straying += int(count >= JUMP_STRAYS and latest.fixes.strays[user])
+def _weigh_up(watcher: Watcher, latest: Soundings, user: int, cause: int) -> None:
+    findings, evidence, now_s, straying = watcher.findings, watcher.evidence, latest.time_s[user], 0
+    for other in range(len(watcher.strays) * (watcher.strays[user] > 0 and not watcher.gathers)):
+        straying += int(watcher.strays[other] >= JUMP_STRAYS)
     jumped, slipped = straying > max(JUMP_SHARE * watcher.active, 1), 0 <= cause < latest.setup.guides
     if jumped or slipped:  # whatever has happened, the evidence from before says nothing of it
         forget(evidence, 0.0)
@@ -111,7 +111,7 @@ def _weigh_up(watcher: Watcher, residual: Residual, latest: Soundings, user: int
     elif watcher.credit[user] >= 1:
         since_s = watcher.unobserved_s[user]
         if not (watcher.gathers and latest.fixes.status[user] == AMBIGUOUS):
-            add_residual(evidence, residual, latest, user, since_s, findings.alone[user])
+            add_residual(evidence, _residual(watcher), latest, user, since_s, findings.alone[user])
         share = since_s / watcher.active / (MEMORY_S * (1 + evidence.lasting))
         watcher.unforgotten += min(max(share, 1 / MOST_MEMORY), 1 / LEAST_MEMORY)
         watcher.credit[user], watcher.unobserved_s[user] = watcher.credit[user] - 1, 0
