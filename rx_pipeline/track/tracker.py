@@ -44,7 +44,7 @@ WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for 
 # What antennas that are a metre off do to each axis of a track, where precise fixes hold it and where none do.
 SURVEY_SHIFT, SURVEY_SHIFT_IN_ECHOES = 0.75, 2.2
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
-SURE_COHERENCE, SURE_HINDSIGHT = 0.75, 3.0
+SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
 MOST_APART = 16.0  # squared deviations, between the two tracks
 SUSPECTED_SHARE = 0.5  # of a fix's covariance, that may last in a shadow, and is not held against the carrier
 MOST_PHASE_ANTENNAS, MOST_WHITENING_VALUES = 128, 2**24  # larger sites keep to tracks from delays
@@ -189,9 +189,9 @@ def _check_phases(tracker: Tracker, latest: Soundings, user: int) -> None:
             tracker.apart_cov[row, column] = ours.cov[user, row, column] + by_delays
     squared = squared_deviations(tracker.apart_cov, apart_m[X], apart_m[Y])
     scale_values(apart_m, math.sqrt(max(1 - MOST_APART / (squared + 1e-9), 0.0)))
-    # Outside the area, it is the fixes that are wrong, unless the filter has had to revise itself to get there.
+    # Outside the area, it is the fixes that are wrong, unless the filter has lost its way there.
     left = outside_penalty(latest.setup, ours.mean[user], 1.0, 1.0) > 0 and locks.coherence[user] > SURE_COHERENCE
-    left &= work.hindsight[user] < SURE_HINDSIGHT
+    left &= _is_surer(tracker, user)
     lock.judge_lock(locks, work, user, surprise, tracker.phases.coherence, squared > MOST_APART and not left)
 
 
@@ -204,24 +204,31 @@ def _cov_by_delays(tracker: Tracker, user: int, row: int, column: int, by_echoes
 
 
 @inline
+def _is_surer(tracker: Tracker, user: int) -> bool:
+    """Whether the track on the carrier is, by hindsight."""
+    cov, by_echoes = tracker.steadied.filters.cov[user], SUSPECTED_SHARE * tracker.by_phases.reverberance
+    by_delays = _cov_by_delays(tracker, user, X, X, by_echoes) + _cov_by_delays(tracker, user, Y, Y, by_echoes)
+    return bool(error_factor(tracker.by_phases, user) * (cov[X, X] + cov[Y, Y]) < by_delays)
+
+
+@inline
 def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: float) -> None:
-    """The track on the carrier, unless its phases have shown themselves too rough."""
+    """The track on the carrier, unless its phases are rough or its course is in doubt, and the other is surer."""
     state, cov, tracks, work = tracker.state[user], tracker.cov[user], tracker.by_delays, tracker.by_phases
     ours, bob_m = tracker.steadied.filters, tracker.bob_shift_m[user]
     if latest.fixes.status[user] != ABSENT and tracks.fixes[user] % BOB_EVERY == 2:
         find_height_shift(tracker.sensitivity, latest, user, latest.fixes.pose[user], by_power=True)
         bob_m[X], bob_m[Y] = BOB_SD_M * tracker.sensitivity.shift[X], BOB_SD_M * tracker.sensitivity.shift[Y]
-    by_echoes = SUSPECTED_SHARE * work.reverberance
-    by_delays = _cov_by_delays(tracker, user, X, X, by_echoes) + _cov_by_delays(tracker, user, Y, Y, by_echoes)
     locked = tracker.locks.steps[user] > lock.PROBATION_STEPS
-    surer = work.reverberance == 1 and ours.cov[user, X, X] + ours.cov[user, Y, Y] < by_delays
-    if locked and (work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S or surer):
+    smooth = locked and work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S
+    factor = error_factor(work, user) if locked else 1.0
+    surer = locked and work.reverberance == 1 and _is_surer(tracker, user)
+    if surer or (smooth and work.reverberance * factor < SURE_FACTOR):
         tracker.mode[user] = CARRIER
         assign_values(state, ours.mean[user])
         assign_matrix(cov, ours.cov[user])
         shift = SURVEY_SHIFT + work.reverberance * (SURVEY_SHIFT_IN_ECHOES - SURVEY_SHIFT)
         least_var = max(shift**2 * survey_var_m2, work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
-        factor = error_factor(work, user)
         for row in X, Y:
             scale_values(cov[row, :SPEED], factor)
             state[row] += state[SPEED + row] * tracker.locks.step_s[user]  # to this sounding, if it was skipped
