@@ -32,7 +32,7 @@ from rx_pipeline.track.hindsight import error_factor
 from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
 from rx_pipeline.track.lasting import Lasting, learn_lasting
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
-from rx_pipeline.track.state import ECHO_SHARE, LASTING_SHARE, PhaseFilters, has_echoes, predict, sure_share
+from rx_pipeline.track.state import ECHO_SHARE, LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict, sure_share
 from rx_pipeline.watch.changes import has_stepped
 from rx_pipeline.watch.findings import Findings
 
@@ -66,6 +66,7 @@ class Tracker(Struct):
         self.lasting = Lasting(users)
         self.apart_m = np.zeros((users, 2))  # what chance does not explain of the distance between the two tracks
         self.apart_cov = np.zeros((2, 2))
+        self.left = np.zeros(users, np.bool_)  # the area
         self.bob_shift_m = np.zeros((users, 2))  # what one deviation of a walker's height does to a fix
         self.walks = np.zeros(users)  # from zero to one
         self.by_delays = Tracks(users)
@@ -189,9 +190,11 @@ def _check_phases(tracker: Tracker, latest: Soundings, user: int) -> None:
             tracker.apart_cov[row, column] = ours.cov[user, row, column] + by_delays
     squared = squared_deviations(tracker.apart_cov, apart_m[X], apart_m[Y])
     scale_values(apart_m, math.sqrt(max(1 - MOST_APART / (squared + 1e-9), 0.0)))
-    # Outside the area, it is the fixes that are wrong, unless the filter has lost its way there.
-    left = outside_penalty(latest.setup, ours.mean[user], 1.0, 1.0) > 0 and locks.coherence[user] > SURE_COHERENCE
-    left &= _is_surer(tracker, user)
+    # Outside the area it is the fixes that are wrong, if they have gone along to its edge. A false lock runs out alone.
+    left = outside_penalty(latest.setup, ours.mean[user], 1.0, 1.0) > 0
+    leaves = left and squared <= MOST_APART and locks.walked_m[user] > LASTING_M and _is_surer(tracker, user)
+    tracker.left[user] = left = leaves or (left and tracker.left[user])
+    left &= locks.coherence[user] > SURE_COHERENCE
     lock.judge_lock(locks, work, user, surprise, tracker.phases.coherence, squared > MOST_APART and not left)
 
 
@@ -222,7 +225,7 @@ def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: floa
     locked = tracker.locks.steps[user] > lock.PROBATION_STEPS
     smooth = locked and work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S
     factor = error_factor(work, user) if locked else 1.0
-    surer = locked and work.reverberance == 1 and _is_surer(tracker, user)
+    surer = locked and work.reverberance == 1 and (tracker.left[user] or _is_surer(tracker, user))
     if surer or (smooth and work.reverberance * factor < SURE_FACTOR):
         tracker.mode[user] = CARRIER
         assign_values(state, ours.mean[user])
