@@ -5,29 +5,44 @@ import numpy as np
 from benchmarks.accuracy import row
 from rx_pipeline import Receiver
 from tests.helpers import IN_A_ROOM, TrackOutcomes, scenario_with, simulate, solve_tracks
+from tests.tags import crowd
 
-SEEDS, FRAMES, SETTLING_FRAMES = 8, 12_000, 3000
-SURVEY, UNTOLD = "waveguide.survey_sd_m", "`room`, antennas ±3 mm, and the receiver is not told"
+SEEDS, FRAMES, SETTLING_FRAMES = 16, 9000, 3000
+UNTOLD = {"simulation.survey_sd_m": 0.003}
 NO_PHASE = {"receiver.carrier_phase": False}
 SHARED = {"receiver.clock": "shared", "user.time_offset_s": 0, "user.frequency_offset_hz": 0}
 CASES = {
-    "`demo`, in the open": scenario_with(base="demo"),
-    "`demo`, `carrier_phase = false`": scenario_with(NO_PHASE, base="demo"),
-    "`room`": scenario_with(base="room"),
-    "`room`, `carrier_phase = false`": scenario_with(NO_PHASE, base="room"),
-    "`room`, a shared clock": scenario_with(SHARED, base="room"),
-    UNTOLD: scenario_with({SURVEY: 0.003}, base="room"),
-    "`room`, reflection 0.5": scenario_with({"simulation.room.reflection": 0.5}, base="room"),
-    "`room`, heights ±0.2 m, antennas ±1 cm": scenario_with({"area.user_height_sd_m": 0.2, SURVEY: 0.01}, base="room"),
-    "standing in that hall, a shared clock": scenario_with(IN_A_ROOM),
+    "`demo`, in the open, exact antennas": ("demo", {}),
+    "the same, `carrier_phase = false`": ("demo", NO_PHASE),
+    "`demo`": ("demo", UNTOLD),
+    "`room`": ("room", UNTOLD),
+    "`room`, `carrier_phase = false`": ("room", UNTOLD | NO_PHASE),
+    "`room`, a shared clock": ("room", UNTOLD | SHARED),
+    "`room`, reflection 0.5": ("room", UNTOLD | {"simulation.room.reflection": 0.5}),
+    "`room` at 5.8 GHz": ("room", UNTOLD | {"radio.carrier_hz": 5.8e9}),
+    "`room`, heights ±0.2 m and antennas ±1 cm, both stated": (
+        "room",
+        {"area.user_height_sd_m": 0.2, "waveguide.survey_sd_m": 0.01},
+    ),
+    "`room`, antennas ±0.5 mm, stated": ("room", {"waveguide.survey_sd_m": 0.0005}),
+    "`room`, exact antennas, not stated": ("room", {}),
+    "standing in that hall, a shared clock": ("scheme2", UNTOLD | IN_A_ROOM),
 }
 
 
+def with_new_routes(scenario, seed):
+    """Everyone keeps their gait and their clock."""
+    people = [user.model_dump(exclude_defaults=True) for user in scenario.users]
+    for person, other in zip(people, crowd(len(people), seed)["user"], strict=True):
+        route_m = ((np.array(other["waypoints_m"]) - [5, 4]) * [2, 8 / 3]).tolist()
+        person.update({"waypoints_m": route_m} if "waypoints_m" in person else {"position_m": route_m[0]})
+    return scenario_with({"user": people, "simulation.seed": seed}, base=scenario)
+
+
 def main():
-    for name, scenario in CASES.items():
-        walks = (scenario_with({"simulation.seed": seed}, base=scenario) for seed in range(SEEDS))
-        told = scenario_with({SURVEY: 0}, base=scenario) if name == UNTOLD else scenario
-        solved = [solve_tracks(Receiver(told), simulate(walk, FRAMES), skip=SETTLING_FRAMES) for walk in walks]
+    for name, (base, changes) in CASES.items():
+        walks = (with_new_routes(scenario_with(changes, base=base), seed) for seed in range(SEEDS))
+        solved = [solve_tracks(Receiver(walk), simulate(walk, FRAMES), skip=SETTLING_FRAMES) for walk in walks]
         tracks = TrackOutcomes(*map(np.concatenate, zip(*solved, strict=True)))
         lengths_m = np.median(tracks.fix_error_m), *np.quantile(tracks.error_m, [0.5, 0.9])
         shares = (

@@ -19,7 +19,7 @@ from rx_pipeline.conditions import Finding, finding
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.model.loading import unchecked
 from rx_pipeline.model.scenario import Scenario
-from rx_pipeline.watch.causes import CURE, UNKNOWN, name_corrections
+from rx_pipeline.watch.causes import CURE, UNKNOWN
 from rx_pipeline.watch.unknowns import Unknowns
 
 STEPS = walk.MOST_STEPS + 5  # of progress
@@ -34,10 +34,6 @@ class Calibrated(NamedTuple):
     calibration: walk.Calibration
     changes: dict[str, Any]  # of the scenario, by dotted keys
     rest: Review  # with those
-
-    @property
-    def named(self) -> list[Finding]:
-        return name_corrections(self.unknowns, self.calibration.corrections, self.calibration.needed)
 
 
 def diagnose(
@@ -106,9 +102,9 @@ def _weigh_cures(
     calibrated: Calibrated, capture: Capture, causes: list[Finding], *, steady: bool
 ) -> tuple[list[Finding], Scenario]:
     """A calibration comes first, since free clocks and echoes can imitate a fault. No setting cures a change."""
-    unknowns, _, changes, rest = calibrated
+    unknowns, calibration, changes, rest = calibrated
     stated, corrected = unknowns.scenario, unchecked(unknowns.scenario, changes)
-    named = [each for each in causes if each.kind == "iq-imbalance"] + calibrated.named
+    named = [each for each in causes if each.kind == "iq-imbalance"] + calibration.named
     if not rest.misfits:
         return named, corrected
     if own := [each for each in rest.findings if each.kind == "crosstalk" or (each.users and stated.fits_time_offset)]:
@@ -118,6 +114,6 @@ def _weigh_cures(
     if steady and named and (settings := helpful_settings(corrected, capture)):
         return named + settings, corrected
     end = calibrate(stated, capture._replace(rows=capture.rows[-len(capture.rows) // END_PARTS :]), lambda _: None)
-    if isinstance(end, Calibrated) and end.named and np.divide(*end.calibration.residual_m) > 1 / HELPS:
-        return [end.named[0]._replace(text=end.named[0].text.replace(CURE, DRIFTS))], corrected
+    if isinstance(end, Calibrated) and (fit := end.calibration).named and fit.residual_m[1] < HELPS * fit.residual_m[0]:
+        return [fit.named[0]._replace(text=fit.named[0].text.replace(CURE, DRIFTS))], corrected
     return [each for each in rest.findings if each.kind == "echoes"] or [finding("site-mismatch", UNKNOWN)], stated

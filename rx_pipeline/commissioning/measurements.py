@@ -12,8 +12,7 @@ from rx_pipeline.fix import Fix
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 
-MOST_PANELS = 6  # each way
-PROFILE_POINTS = 8  # in a sample
+MOST_PANELS, PROFILE_POINTS = 6, 8  # each way; in a sample
 
 
 class UserFigures(NamedTuple):
@@ -89,9 +88,8 @@ def draw_profiles(path: Path, scenario: Scenario, capture: Capture) -> None:
     to_profile, sample_ns = band.steering(delays).conj() * taper / taper.sum(), 1e9 / band.width_hz
 
     def draw(axes: Any, channel: Array, style: str, colour: str, label: str) -> None:
-        axes.plot(
-            delays * sample_ns, 20 * np.log10(np.abs(to_profile @ channel) + 1e-9), style, color=colour, label=label
-        )
+        level_db = 20 * np.log10(np.abs(to_profile @ channel) + 1e-9)
+        axes.plot(delays * sample_ns, level_db, style, color=colour, label=label)
 
     shape = min(len(last), MOST_PANELS), min(len(scenario.waveguides), MOST_PANELS)
     with figure_in(path, (2 + 4 * shape[1], 1.2 + 1.9 * shape[0])) as figure:

@@ -11,10 +11,12 @@ import numpy as np
 
 from rx_pipeline.commissioning.capture import Capture
 from rx_pipeline.commissioning.probe import Probe, any_room
+from rx_pipeline.conditions import Finding
 from rx_pipeline.front.frames.images import Images
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.loading import unchecked
-from rx_pipeline.watch.unknowns import BY_CHANCE, Group, Unknowns, choose
+from rx_pipeline.watch.causes import name_corrections
+from rx_pipeline.watch.unknowns import BY_CHANCE, Unknowns, choose
 
 MOST_STEPS = 10
 SETTLED = 4.0  # a step that explains a smaller chi-square is the last
@@ -24,7 +26,7 @@ LEAST_IMAGE = 0.01  # of the noise
 class Calibration(NamedTuple):
     corrections: Array  # zero where none is made
     cov: Array  # with all of them unknown
-    needed: list[Group]
+    named: list[Finding]  # those that are made
     images: Array  # (waveguides,): β of y = x + β x*, zero where none is corrected
     image_deviation: Array
     residual_m: tuple[float, float]  # of the delays, before and after: NaN if nobody has a sure fix
@@ -60,8 +62,8 @@ def calibrate(unknowns: Unknowns, capture: Capture, start: Array | None, advance
     needed, chosen = choose(groups, score, information, latest.back.watcher.evidence)
     after = gather(chosen, images)[0] if chosen.any() or images.any() else before
     first_m, last_m = (unknowns.residual_m(probe.back.watcher.evidence) for probe in (before, after))
-    image_deviation = (after.images.energy + 1e-30) ** -0.5
-    return Calibration(chosen, np.linalg.inv(information + prior), needed, images, image_deviation, (first_m, last_m))
+    named, image_deviation = name_corrections(unknowns, chosen, needed), (after.images.energy + 1e-30) ** -0.5
+    return Calibration(chosen, np.linalg.inv(information + prior), named, images, image_deviation, (first_m, last_m))
 
 
 def _image_share(images: Images) -> Array:

@@ -60,7 +60,7 @@ def _timing(watcher: Watcher, unknowns: Unknowns) -> list[Finding]:
         how = _lateness(unknowns, step_s[cause])
         text = f"the signal of {{}} has slipped, and comes {how} than before: restart the radio's channels together."
         listed.append(finding("delay-offset", text, numbers).since(began_s[cause]))
-    late = (findings.is_late & findings.alone) | (step_s[guides:] != 0)
+    late = (findings.is_late & findings.alone & (not findings.misfits)) | (step_s[guides:] != 0)
     for user in np.flatnonzero(late & np.isnan(findings.jumped_s) & (not slips)).tolist():
         name, how = unknowns.scenario.users[user].id, _lateness(unknowns, step_s[guides + user] or steady_s[user])
         text = f'User {name} sends {how} than it should: restart it, or set clock = "free" in [receiver].'

@@ -106,9 +106,9 @@ def _believe(changes: Changes, setup: Setup, cause: int) -> int:
     step = changes.runs[cause, SCORE] / changes.runs[cause, INFORMATION]
     changes.began_s[cause] = changes.began_s[cause] if changes.step[cause] else changes.runs[cause, BEGAN_S]
     changes.step[cause] += step
+    changes.step[cause] *= abs(changes.step[cause]) > UNDONE * abs(step)
     if cause < setup.guides:  # the other users' next soundings would show it again
         fill_values(changes.steps.before_s, -np.inf)
-    changes.step[cause] *= abs(changes.step[cause]) > UNDONE * abs(step)
     for other in range(len(changes.runs)):  # only other users' own steps are still in question
         if min(cause, other) < setup.guides or other == cause:
             fill_values(changes.runs[other], 0.0)

@@ -23,7 +23,8 @@ from rx_pipeline.watch.evidence import WEIGHT, Evidence
 LEAST_WEIGHT, PROVING_WEIGHT = 3.0, 25.0  # of observations
 PROVING_S = 5.0  # that or the weight must have passed before fixes that all jumped are believed again
 FALSE_FINDING = 1e-6  # the chance of one, in a memory's length
-NOTABLE_BIAS, SCATTER_AS_BIAS = 0.2, 0.25  # of that chance's chi-square; what a scatter of one more counts for
+NOTABLE_BIAS, BY_ODD_PLACES = 0.2, 7.0  # of that chance's chi-square; the second is over the weight
+SCATTER_AS_BIAS = 0.25  # what a scatter of one more counts for
 EXCUSED = 0.35  # of the evidence that made a finding: a room learns to excuse the rest
 HARMLESS = 0.3  # a delay error of this many of one observation's deviations
 USUAL_SURVEY_M, SURVEY_SEEN = 0.003, 0.4  # an antenna's error unless stated; the share that all directions see
@@ -72,7 +73,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     bias = _weigh_delay_errors(findings, evidence, setup, tolerated)
     # A room's echoes take up some of each sign of a fault, so the two are added. A few places may have both by chance.
     shown = bias + SCATTER_AS_BIAS * max(scatter - 1, 0.0)
-    notable = shown > NOTABLE_BIAS * excused * (1 + PROVING_WEIGHT / weight)
+    notable = shown > excused * max(NOTABLE_BIAS, BY_ODD_PLACES / weight)
     spills = leftover - 1 > (0.3 + 1.5 / math.sqrt(weight)) * strictness and not evidence.in_echoes
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
     findings.reverberant = bool(spills and spilt > LEAST_ECHOES and not lost and bias < NOTABLE_BIAS)

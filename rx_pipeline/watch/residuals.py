@@ -10,7 +10,7 @@ into it follow. In the open P starts from white noise, and in a room from the ec
 
 import numpy as np
 
-from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import Array, to_rows, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.echoes.likelihood import LEAST_SNR, guide_snr, place_paths, suppose_pose, suppose_room
@@ -105,16 +105,11 @@ def _add_guide(residual: Residual, latest: Soundings, user: int, guide: int, row
             add_scaled(shapes[row], shapes[path], share)
             add_scaled(weighted[row], weighted[path], share)
     residual.leftover[guide] = dot(shapes[rows - 1], weighted[rows - 1]).real * precision / (setup.used - count)
+    first_delay, first_extra = setup.first_antenna[guide] - count, setup.antennas + guide * residual.extras - 2 * count
     for row in range(count, rows - 1):
-        error = _error(residual, setup, guide, row - count)
+        error = row + (first_delay if row < 2 * count else first_extra)
         equations.score[error] = 2 * dot(shapes[row], weighted[rows - 1]).real * precision
         for column in range(count, row + 1):
-            other, value = _error(residual, setup, guide, column - count), dot(shapes[row], weighted[column]).real
-            equations.information[error, other] = equations.information[other, error] = 2 * value * precision
-
-
-@inline
-def _error(residual: Residual, setup: Setup, guide: int, own: int) -> int:
-    """The number of one of a waveguide's errors, among all."""
-    extra = own - antenna_count(setup, guide)
-    return int(setup.first_antenna[guide] + own if extra < 0 else setup.antennas + guide * residual.extras + extra)
+            other = column + (first_delay if column < 2 * count else first_extra)
+            value = 2 * dot(shapes[row], weighted[column]).real * precision
+            equations.information[error, other] = equations.information[other, error] = value

@@ -21,7 +21,7 @@ from rx_pipeline.watch.evidence import LEAST_LASTING, Evidence, add_residual, fo
 from rx_pipeline.watch.findings import Findings, draw_conclusions, qualify_fix
 from rx_pipeline.watch.residuals import Residual, residual_in_echoes, residual_in_the_open
 
-MEMORY_S, LEAST_MEMORY, MOST_MEMORY = 2.0, 64, 512  # twice the first where errors last; the others are observations
+MEMORY_S, LEAST_MEMORY, MOST_MEMORY = 2.0, 64, 1024  # twice the first where errors last; the others are observations
 OBSERVE_EVERY_S = 0.0045  # someone
 LEAST_CREDIT = 0.25  # that all users together earn with a sounding each, however fast they come
 JUMP_STRAYS, JUMP_SHARE = 3, 0.7  # in a row, of so many of the users: no chance does that
@@ -50,11 +50,11 @@ class Watcher(Struct):
 def watch_in_the_open(watcher: Watcher, latest: Soundings) -> None:
     for user in fresh_users(latest):
         if latest.fixes.status[user] != ABSENT:
-            in_question = is_in_question(watcher.findings.changes, latest, user) and not watcher.gathers
+            changes, residual = watcher.findings.changes, _residual(watcher)
+            in_question = is_in_question(changes, latest, user) and not watcher.gathers
             if _earn(watcher, latest, user) >= 1 or in_question:
-                residual = _residual(watcher)
                 residual_in_the_open(residual, latest, user)
-                cause = find_step_in_the_open(watcher.findings.changes, residual, latest, user) if in_question else -1
+                cause = find_step_in_the_open(changes, residual, latest, user) if in_question else -1
                 _weigh_up(watcher, latest, user, cause)
             qualify_fix(watcher.findings, latest, user)
 
@@ -87,7 +87,7 @@ def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
     """Returns the user's credit."""
     elapsed_s, was_active = abs(latest.elapsed_s[user]), abs(latest.time_s[user] - watcher.heard_s[user]) < MEMORY_S
     watcher.heard_s[user], watcher.unobserved_s[user] = latest.time_s[user], watcher.unobserved_s[user] + elapsed_s
-    watcher.active += 0 if was_active else 1
+    watcher.active += not was_active
     watcher.strays[user] = (watcher.strays[user] + 1) * (latest.fixes.off_track[user] > 1)
     share = max(elapsed_s / OBSERVE_EVERY_S, LEAST_CREDIT) / watcher.active
     watcher.credit[user] += 1.0 if watcher.gathers else min(share, 1.0)
