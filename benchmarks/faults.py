@@ -1,4 +1,4 @@
-"""How soon faults are noticed, and false alarms: `python -m benchmarks.faults [faults] [healthy]`."""
+"""How soon faults are noticed, and false alarms: `python -m benchmarks.faults [faults] [steps] [healthy] [bursts]`."""
 
 import itertools
 import sys
@@ -6,13 +6,17 @@ import sys
 import numpy as np
 
 from benchmarks.accuracy import row
+from benchmarks.tags import pieces
 from rx_pipeline import Receiver
+from rx_pipeline.front.counts import Counts
 from tests.helpers import IN_A_ROOM, ROOM, scenario_with, simulate, squared_errors
 from tests.sites import RODS
 from tests.tags import crowd
 
 FROM_S, SECONDS, RATE_HZ, LOOK_EVERY = 2.0, 6, 200, 4
 FREE = {"receiver.clock": "free"}
+IN_STEP = {"receiver": {"echoes": True}, "pilots.sequence": "dft", "simulation.full_scale_dbm": None}
+SHADOWS = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
 FAULTS = {
     "a channel slips by a sample": {"waveguide.2.fault.delay_s": -1e-8},
     "the same by a tenth": {"waveguide.2.fault.delay_s": 1e-9},
@@ -70,9 +74,24 @@ def faults():
         row(name, *cells)
 
 
+def steps(trials=12):
+    """The share of slips that are named within 0.1 s or ten frames. They alternate in sign and in waveguide."""
+    for name, site in {"the hall": ("demo", IN_A_ROOM | SHADOWS), "the room of `tags`": ("tags", IN_STEP)}.items():
+        for rate_hz in 1000, 200, 50:
+            shares = [np.mean([is_named(*site, rate_hz, size, seed) for seed in range(trials)]) for size in (0.5, 1, 2)]
+            row(name, str(rate_hz), *(f"{share:.0%}" for share in shares))
+
+
+def is_named(base, changes, rate_hz, samples, seed):
+    healthy = scenario_with(changes, {"radio.frame_rate_hz": rate_hz, "simulation.seed": seed}, base=base)
+    slip = {f"waveguide.{1 + seed // 2 % 2}.fault.delay_s": (-1) ** seed * samples / healthy.radio.sample_rate_hz}
+    scenario = scenario_with(slip, {"simulation.faults_from_s": (from_s := 1 + seed / 5)}, base=healthy)
+    receiver = Receiver(scenario)
+    receiver.process_many(simulate(scenario, round(from_s * rate_hz) + max(rate_hz // 10, 10)).samples)
+    return [finding.kind for finding in receiver.findings()] == ["delay-offset"]
+
+
 def healthy():
-    in_step = {"receiver": {"echoes": True}, "pilots.sequence": "dft", "simulation.full_scale_dbm": None}
-    shadows = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
     sites = {
         "a hall, in the open": ("demo", {}, 8),
         "that hall with walls": (
@@ -80,9 +99,9 @@ def healthy():
             IN_A_ROOM | {"simulation.room": ROOM["simulation.room"] | {"reflection": 0.45}},
             8,
         ),
-        "that hall at 5.8 GHz, with shadows": ("demo", IN_A_ROOM | shadows | {"radio.carrier_hz": 5.8e9}, 8),
-        "the room of `tags`, in step": ("tags", in_step, None),
-        "that room on rods": ("tags", in_step | RODS, None),
+        "that hall at 5.8 GHz, with shadows": ("demo", IN_A_ROOM | SHADOWS | {"radio.carrier_hz": 5.8e9}, 8),
+        "the room of `tags`, in step": ("tags", IN_STEP, None),
+        "that room on rods": ("tags", IN_STEP | RODS, None),
     }
     for name, (base, changes, half_m) in sites.items():
         runs = {True: [], False: []}  # by whether they walk
@@ -102,7 +121,23 @@ def healthy():
             row(name, "walk" if walking else "stand", *alarms, f"{np.mean(wild):.2%}", *honesty)
 
 
+def bursts(seeds=12, seconds=3):
+    for base in "tags", "phones":
+        runs = [found_in_stream(scenario_with({"simulation.seed": seed}, base=base), seconds) for seed in range(seeds)]
+        row(f"`{base}`", f"{sum(map(bool, runs))} of {seeds}", str(sorted(set().union(*runs))))
+
+
+def found_in_stream(scenario, seconds):
+    receiver, kinds = Receiver(scenario), set()
+    stream = receiver.open_stream(Counts(), 0.0)
+    for position, samples in pieces(scenario, seconds, []):
+        stream.queue.push(position, samples, 0)
+        for _ in iter(stream.next, None):
+            kinds.update(finding.kind for finding in receiver.findings())
+    return kinds
+
+
 if __name__ == "__main__":
-    for part in faults, healthy:
+    for part in faults, steps, healthy, bursts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

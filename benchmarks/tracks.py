@@ -8,13 +8,13 @@ from tests.helpers import IN_A_ROOM, TrackOutcomes, scenario_with, simulate, sol
 from tests.tags import crowd
 
 SEEDS, FRAMES, SETTLING_FRAMES = 16, 9000, 3000
-UNTOLD = {"simulation.survey_sd_m": 0.003}
+UNTOLD, BOBBING = {"simulation.survey_sd_m": 0.003}, {"user.bob_m": 0.02}
 NO_PHASE = {"receiver.carrier_phase": False}
 SHARED = {"receiver.clock": "shared", "user.time_offset_s": 0, "user.frequency_offset_hz": 0}
 CASES = {
     "`demo`, in the open, exact antennas": ("demo", {}),
-    "the same, `carrier_phase = false`": ("demo", NO_PHASE),
-    "`demo`": ("demo", UNTOLD),
+    "`demo`": ("demo", UNTOLD | BOBBING),
+    "`demo`, `carrier_phase = false`": ("demo", UNTOLD | BOBBING | NO_PHASE),
     "`room`": ("room", UNTOLD),
     "`room`, `carrier_phase = false`": ("room", UNTOLD | NO_PHASE),
     "`room`, a shared clock": ("room", UNTOLD | SHARED),

@@ -155,6 +155,17 @@ def test_what_is_measured_is_what_was_simulated():
     assert measured.direct_to_echo_db > 25
 
 
+def test_a_drift_is_named_by_its_waveguide():
+    (finding,), _ = checked(strolling({"waveguide.2.fault.drift_s_per_s": 5e-10, "radio.frame_rate_hz": 25}), 300)
+    assert (finding.kind, finding.waveguides, "If it drifts" in finding.text) == ("delay-offset", [2], True)
+
+
+def test_a_step_is_seen_between_frames_that_the_trials_leave_out():
+    early = {"user.4.fault.late_s": -3.5e-9, "simulation.faults_from_s": 1.5, "radio.frame_rate_hz": 1000}
+    (finding,), _ = checked(strolling(IN_A_ROOM, early, {"simulation.room.reflection": 0.45}), 2500)
+    assert (finding.kind, finding.users, finding.began_s) == ("clock", ("u4",), pytest.approx(1.5, abs=0.0005))
+
+
 def calibrated(scenario, frames=100):
     unknowns, calibration, *_ = calibrate(scenario, as_capture(scenario, frames), lambda count: None)
     return unknowns, calibration, unknowns.corrected(calibration.corrections, calibration.images)

@@ -68,6 +68,12 @@ def test_a_stop_among_strong_echoes_is_not_taken_for_wandering_phases():
     assert tracks.coverage > 0.9
 
 
+def test_hindsight_widens_a_track_that_strong_echoes_have_led_astray():
+    shadows = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
+    tracks, _ = walks_in_a_small_room(5, shadows | {"user.stop_s": 1.5, "simulation.room.reflection": 0.55})
+    assert tracks.coverage > 0.88
+
+
 def test_a_dead_waveguides_noise_does_not_lead_the_track_away():
     scenario = scenario_with({"waveguide.2.fault.dead": True, "simulation.seed": 3})
     tracks = solve_tracks(receiver := Receiver(scenario), simulate(scenario, 400), skip=50)
@@ -178,3 +184,37 @@ def test_loud_walkers_fixes_allow_for_their_bobbing():
     scenario = scenario_with(BOBBING, WALK, {"simulation.tx_power_dbm": 22}, base="demo")
     outcomes = solve_all(Receiver(scenario), simulate(scenario, 300), skip=25)
     assert (outcomes.coverage > 0.9, outcomes.wild, oversize(outcomes.deviations) < 2) == (True, 0, True)
+
+
+def test_the_ellipse_learns_how_far_the_antennas_are_off_in_the_open():
+    spread_m = []
+    for survey_sd_m in 0, 0.003:
+        scenario = scenario_with(BOBBING, {"simulation.survey_sd_m": survey_sd_m, "simulation.seed": 1}, base="demo")
+        tracks = solve_tracks(Receiver(scenario), simulate(scenario, 4000), skip=2500)
+        spread_m.append(np.median(tracks.spread_m))
+        assert (tracks.coverage > 0.9, spread_m[-1] < 3 * np.median(tracks.error_m)) == (True, True)
+    assert spread_m[1] > 3 * spread_m[0]
+
+
+def test_a_stated_survey_takes_the_place_of_the_usual_one_in_a_room():
+    batch = simulate(scenario := scenario_with(IN_A_ROOM, BOBBING, base="demo"), 4000)
+    usual, stated = (
+        solve_tracks(Receiver(scenario_with(each, base=scenario)), batch, skip=3000)
+        for each in ({}, {"waveguide.survey_sd_m": 0.0005})
+    )
+    assert (stated.coverage > 0.9, np.median(stated.spread_m) < 0.8 * np.median(usual.spread_m)) == (True, True)
+
+
+def test_a_walk_averages_the_echoes_out_of_the_track_from_delays():
+    tracks = solve_tracks(
+        Receiver(scenario := scenario_with(NO_PHASE, base="room")), simulate(scenario, 3000), skip=500
+    )
+    assert (0.9 < tracks.coverage < 0.995, np.median(tracks.spread_m) < 2.2 * np.median(tracks.error_m)) == (True, True)
+
+
+def test_someone_who_walks_out_of_the_area_is_followed_and_the_fixes_are_doubted():
+    leaver = {"id": "u1", "waypoints_m": [[2, -3], [2, -11.5]], "speed_m_s": 1.8, "stop_s": 3, "turn_s": 0.5}
+    batch = simulate(scenario := scenario_with(IN_A_ROOM, {"user": [leaver]}, base="demo"), 6000)
+    tracks = solve_tracks(Receiver(scenario), batch, skip=4000)
+    assert (tracks.locked.all(), tracks.error_m.max() < 0.5) == (True, True)
+    assert solve_all(Receiver(scenario), batch, skip=4000).wild < 0.01

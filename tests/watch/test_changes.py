@@ -92,3 +92,26 @@ def test_the_same_holds_for_tags(fault, kind):
     stream.queue.finished = True
     fixes = sum(np.sum(np.array(outcome.result.status) != "absent") for outcome in iter(stream.next, None))
     assert (receiver.findings()[0].kind, fixes > 0.9 * len(sent.user)) == (kind, True)
+
+
+def test_a_users_small_step_is_found_though_its_fixes_hardly_stray():
+    early = {"user.4.fault.late_s": -3.5e-9, "radio.frame_rate_hz": 1000, "simulation.room.reflection": 0.45}
+    (finding,), *_ = run(IN_A_ROOM, early, frames=1050)
+    assert (finding.kind, finding.users, finding.began_s) == ("clock", ("u4",), pytest.approx(FROM_S, abs=0.002))
+
+
+def test_a_fade_in_a_narrow_band_is_no_step():
+    narrow = {"radio.carrier_hz": 5.8e9, "radio.sample_rate_hz": 5e7, "radio.frame_rate_hz": 1000}
+    shadows = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
+    findings, *_ = run(IN_A_ROOM, narrow, shadows, {"simulation.room.reflection": 0.55}, frames=2000)
+    assert findings == []
+
+
+def test_fixes_that_lean_off_the_carrier_are_widened_before_a_drift_is_found():
+    _, status, fixes, _ = run({"waveguide.2.fault.drift_s_per_s": 1.5e-10, "radio.frame_rate_hz": 1000}, frames=2500)
+    assert np.mean(((status == "ok") & (fixes > 25))[1000:]) < 0.02
+
+
+def test_a_far_drift_is_not_taken_for_a_room():
+    findings, *_ = run({"waveguide.2.fault.drift_s_per_s": 8e-10, "radio.frame_rate_hz": 1000}, frames=8000)
+    assert [finding.kind for finding in findings] == ["site-mismatch"]

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from rx_pipeline import Receiver
+from rx_pipeline.front.counts import Counts
 from rx_pipeline.model.band import scenario_band
 from rx_pipeline.watch.residuals import Residual, residual_in_the_open
 from rx_pipeline.watch.unknowns import Unknowns
+from sim_source import simulate as simulate_stream
 from tests.helpers import (
     ANYWHERE,
     IN_A_ROOM,
@@ -20,6 +22,8 @@ from tests.helpers import (
     solve_all,
     users,
 )
+from tests.phones import cell_site
+from tests.tags import crowd, tag_site
 
 FREE = {"receiver.clock": "free"}
 FAULTS = {
@@ -141,3 +145,19 @@ def test_an_image_is_found_and_a_stated_one_is_removed():
     assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("iq-imbalance", [1])]
     receiver.reset()
     assert receiver.findings() == []
+
+
+@pytest.mark.parametrize(("seed", "clock"), [(0, FREE), (2, {})], ids=["free", "shared"])
+def test_a_steady_offset_that_the_fixes_absorb_is_found_on_a_walk_and_blamed_on_no_user(seed, clock):
+    in_step = {"receiver": {"echoes": True}, "pilots.sequence": "dft", "simulation.full_scale_dbm": None}
+    scenario = tag_site(in_step, crowd(5, seed), clock, {"waveguide.2.fault.delay_s": 1e-8, "simulation.seed": seed})
+    receiver = Receiver(scenario)
+    receiver.process_many(simulate(scenario, 1400).samples)
+    assert [finding.kind in {"delay-offset", "site-mismatch"} for finding in receiver.findings()] == [True]
+
+
+def test_a_first_few_odd_places_raise_no_alarm():
+    receiver = Receiver(scenario := cell_site({"simulation.seed": 7}))
+    stream = receiver.open_stream(Counts(), 0.0)
+    stream.queue.push(0, simulate_stream(scenario, 50).samples, 0)
+    assert {tuple(kinds(receiver)) for _ in iter(stream.next, None)} == {()}
