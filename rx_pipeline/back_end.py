@@ -101,11 +101,12 @@ class BackEnd:
         self.latest.fixes.pose[users, TIME] += jump
 
     def restart_searches(self) -> None:
-        fixes, tracker = self.latest.fixes, self._tracker
+        fixes, tracker, changes = self.latest.fixes, self._tracker, self.watcher.findings.changes
         fixes.status[:], fixes.pose[:], fixes.cleared_fixes[:], fixes.level[:] = ABSENT, 0, 0, 1
         self.latest.unreported[:], fixes.steady[:], fixes.kept_m[:] = False, False, np.inf
         self.hypotheses.take_over(Hypotheses(len(fixes.status)))
         tracker.mode[:], tracker.by_delays.alive[:], tracker.locks.steps[:] = NO_TRACK, False, 0
+        tracker.walks[:], changes.runs[:], changes.steps.before_s[:] = 0, 0, -np.inf
 
     def new_watcher(self) -> Watcher:
         return Watcher(self.setup, len(self.scenario.users), self.unknowns.log_response, in_echoes=self._in_echoes)

@@ -39,6 +39,7 @@ def calibrate(
 
 def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: Path) -> None:
     from rx_pipeline.commissioning import diagnosis
+    from rx_pipeline.commissioning.probe import Review
     from rx_pipeline.commissioning.report import describe
     from rx_pipeline.model.editing import edited
     from rx_pipeline.model.loading import parse_scenario, read_scenario, unchecked
@@ -48,7 +49,8 @@ def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: 
     with replacing(out, "w") as file:
         captured = read_capture(paths, scenario, datatype, out).thinned()
         with progress("calibrate", diagnosis.STEPS) as advance:
-            result = diagnosis.gross_faults(scenario, captured) or diagnosis.calibrate(scenario, captured, advance)
+            gross = diagnosis.gross_faults(scenario, captured)
+            result = gross if Review(gross).misfits else diagnosis.calibrate(scenario, captured, advance)
         if isinstance(result, list):
             raise BadInput(f"{paths[0]}: no calibration can cure this. {' '.join(each.text for each in result)}")
         unknowns, calibration, changes, rest = result

@@ -102,7 +102,7 @@ def capture_frames(blocks: Blocks, scenario: Scenario, origin: str, most_size: f
         for seq, stretch in _cut(long_queue, period, step, step * period + length):
             stretches.offer(Row(seq * period_s, stretch))
     rest = _cut(long_queue, period, step, max(long_queue.end - long_queue.run_at(0).first, length))
-    if not (kept := stretches.rows() or [Row(0.0, stretch) for _, stretch in rest]):
+    if not (kept := stretches.rows() or [Row(0.0, stretch) for _, stretch in rest] or frames.rows()):
         raise BadInput(f"{origin}: no whole frame of {length} samples")
     return Capture(frames.rows(), kept, any_grouping(scenario, most_size))
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rx_pipeline.commissioning import walk
-from rx_pipeline.commissioning.capture import Capture, any_grouping
+from rx_pipeline.commissioning.capture import FEW_ROWS, Capture, any_grouping
 from rx_pipeline.commissioning.explanations import explain
 from rx_pipeline.commissioning.measurements import Measurements, measure
 from rx_pipeline.commissioning.probe import ASIDE, OFTEN, Probe, Review
@@ -42,7 +42,8 @@ def diagnose(
     review = Probe(scenario, capture).review() if capture.rows else Review([])
     began_s = min((each.began_s for each in review.findings if each.began_s), default=None)
     part = capture.thinned(began_s or -np.inf, review.last_s)
-    causes, result = [each for each in review.findings if each.kind not in ASIDE], gross_faults(scenario, part)
+    causes, gross = [each for each in review.findings if each.kind not in ASIDE], gross_faults(scenario, part)
+    result = gross if Review(gross).misfits else []
     if not result and causes and not review.stepped:  # the receiver has measured a step better than a walk could
         if isinstance(calibrated := calibrate(scenario, part, advance), list):
             result = calibrated
@@ -53,20 +54,18 @@ def diagnose(
         return [each.since(began_s) for each in result], None
     if (clipped := (measured := measure(scenario, capture.thinned())).clipped_share) > OFTEN / 10:
         causes = [finding("clipping", f"{clipped:.0%} of the frames are clipped: lower the radio's gain.")]
-    findings = [each for each in review.findings if each.kind in ASIDE] + causes
-    return sorted(findings, key=lambda each: each.kind != "dead-waveguide"), measured
+    aside = [each for each in review.findings if each.kind in ASIDE]  # the dead come first
+    return (aside if aside and aside[0].kind == "dead-waveguide" else gross + aside) + causes, measured
 
 
 def gross_faults(scenario: Scenario, capture: Capture) -> list[Finding]:
-    """Those that no calibration can cure. A stretch of samples may be stale or quiet, so the best of three counts."""
+    """Those that show before any fix. A stretch of samples may be stale or quiet, so the best of three counts."""
     if not capture.stretches:
         return check_responses(scenario, capture, capture.sweep) if capture.sweep else list(capture.faults)
     chosen = sorted({len(capture.stretches) * third // 3 for third in range(3)}, reverse=True)
     findings = min((check_signals(scenario, capture.stretches[index].values) for index in chosen), key=len)
-    if any(each.kind not in ASIDE for each in findings):
-        return findings
     text = "The pilots are there, but no frame can be solved: check frame_gap, and the waveguides' places."
-    return [] if capture.rows else [*findings, finding("frame-timing", text)]
+    return findings if capture.rows or Review(findings).misfits else [*findings, finding("frame-timing", text)]
 
 
 def calibrate(scenario: Scenario, capture: Capture, advance: Callable[[int], None]) -> Calibrated | list[Finding]:
@@ -113,7 +112,8 @@ def _weigh_cures(
         return settings, stated
     if steady and named and (settings := helpful_settings(corrected, capture)):
         return named + settings, corrected
-    end = calibrate(stated, capture._replace(rows=capture.rows[-len(capture.rows) // END_PARTS :]), lambda _: None)
+    last = capture.rows[-max(len(capture.rows) // END_PARTS, FEW_ROWS) :]
+    end = calibrate(stated, capture._replace(rows=last), lambda _: None)
     if isinstance(end, Calibrated) and (fit := end.calibration).named and fit.residual_m[1] < HELPS * fit.residual_m[0]:
         return [fit.named[0]._replace(text=fit.named[0].text.replace(CURE, DRIFTS))], corrected
     return [each for each in rest.findings if each.kind == "echoes"] or [finding("site-mismatch", UNKNOWN)], stated

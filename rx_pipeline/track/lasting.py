@@ -15,7 +15,7 @@ MEMORY_S, MOST_FIXES = 0.1, 100
 class Lasting(Struct):
     def __init__(self, users: int) -> None:
         self.fix_cov = np.zeros((users, 2, 2))  # the usual one
-        self.share = np.zeros(users)  # of that, but for what a room adds
+        self.share = np.zeros(users)  # of that, but for what a room adds; a survey's may be more than all
 
 
 @inline
@@ -26,11 +26,13 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     if status == ABSENT or not (status == OK or fixes <= 1 or doubted):
         return
     share = min(max(latest.elapsed_s[user] / MEMORY_S, 1 / max(fixes, 1), 1 / MOST_FIXES), 1.0)
+    usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y] + 1e-12
+    by_survey = 2 * findings.survey_var_m2 / own
     if doubted or findings.biased:
-        lasting.share[user] = 1.0
+        lasting.share[user] = max(by_survey, 1.0)
     else:
-        usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y]
-        lasts = max(_by_geometry(latest, user), 1 - 1 / findings.widening[user], 2 * findings.survey_var_m2 / own)
+        by_faults = max(1 - 1 / findings.widening[user], min(findings.suspicion, 1.0))
+        lasts = max(_by_geometry(latest, user), by_faults, by_survey)
         lasting.share[user] += share * (lasts - lasting.share[user])
         if share < 1:  # a harmonic mean, as a vague fix hardly moves the track
             share *= usual / (share * usual + (1 - share) * own)

@@ -34,6 +34,8 @@ def find_strays(work: Strays, tracker: Tracker, findings: Findings, latest: Soun
         fixes.strays[user] = fixes.on_carrier[user] = False
         fixes.off_track[user], fixes.expected_var_m2[user] = 0, np.inf
         settled = tracker.mode[user] != NO_TRACK and tracker.by_delays.fixes[user] >= SETTLED_FIXES
+        if tracker.mode[user] == NO_TRACK or findings.restart[user]:
+            work.usual[user], work.lean_m[user, X], work.lean_m[user, Y] = 1, 0, 0
         recent = 0 <= latest.elapsed_s[user] < COAST_S and not findings.restart[user]
         if settled and recent and fixes.status[user] != ABSENT:
             squared, locked = _expect(work, tracker, latest, user), tracker.mode[user] == CARRIER

@@ -126,6 +126,7 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
         start_filter(work, tracks.filters, user, tracker.lasting.fix_cov[user], lasting)
         start_height(work, user, tracker.height_m[user], tracker.height_var_m2[user] + LEAST_HEIGHT_ERROR_M**2)
         lock.begin_lock(locks, user)
+        tracker.left[user] = False
         anchor_phases(tracker.phases, work, latest, user)
     elif not (lock.is_step_due(locks, work, user, elapsed_s) and _step(tracker, latest, user, lasting)):
         return False

@@ -15,7 +15,7 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.timing import Steps, measure_steps
-from rx_pipeline.numerics.small import fill_values, total_of
+from rx_pipeline.numerics.small import fill_values, inner, total_of
 from rx_pipeline.paths import TIME, Setup, X, Y
 from rx_pipeline.sounding import Soundings
 from rx_pipeline.watch.equations import Equations, add_equations, aim_from, along_delay, eliminate, eliminate_pose
@@ -47,7 +47,7 @@ def is_in_question(changes: Changes, latest: Soundings, user: int) -> bool:
 
 @inline
 def has_stepped(changes: Changes, setup: Setup, user: int) -> bool:
-    return bool(total_of(changes.step[: setup.guides]) != 0 or changes.step[setup.guides + user] != 0)
+    return bool(inner(changes.step[: setup.guides], changes.step) > 0 or changes.step[setup.guides + user] != 0)
 
 
 @kernel

@@ -12,7 +12,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.budget import close_budget, set_doubt
 from rx_pipeline.locate.sensitivity import Sensitivity
-from rx_pipeline.numerics.small import assign_matrix, cholesky, inner, solve_by_root
+from rx_pipeline.numerics.small import assign_matrix, cholesky, fill_values, inner, solve_by_root
 from rx_pipeline.paths import Setup, antenna_count
 from rx_pipeline.sounding import AMBIGUOUS, OK, UNEXPLAINED, Soundings
 from rx_pipeline.watch import evidence as column
@@ -20,11 +20,10 @@ from rx_pipeline.watch.changes import Changes
 from rx_pipeline.watch.equations import along_delay
 from rx_pipeline.watch.evidence import WEIGHT, Evidence
 
-LEAST_WEIGHT, PROVING_WEIGHT = 3.0, 25.0  # of observations
-PROVING_S = 5.0  # that or the weight must have passed before fixes that all jumped are believed again
+LEAST_WEIGHT, ODD_WEIGHT = 3.0, 35.0  # of observations; with less than the second, odd places can look like a fault
+PROVING_WEIGHT, PROVING_S = 25.0, 5.0  # either must have passed before fixes that all jumped are believed again
 FALSE_FINDING = 1e-6  # the chance of one, in a memory's length
-NOTABLE_BIAS, BY_ODD_PLACES = 0.2, 7.0  # of that chance's chi-square; the second is over the weight
-SCATTER_AS_BIAS = 0.25  # what a scatter of one more counts for
+NOTABLE_BIAS, SCATTER_AS_BIAS = 0.2, 0.25  # of that chance's chi-square; what a scatter of one more counts for
 EXCUSED = 0.35  # of the evidence that made a finding: a room learns to excuse the rest
 HARMLESS = 0.3  # a delay error of this many of one observation's deviations
 USUAL_SURVEY_M, SURVEY_SEEN = 0.003, 0.4  # an antenna's error unless stated; the share that all directions see
@@ -39,6 +38,7 @@ HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all
 
 class Findings(Struct):
     survey_var_m2: float = variable(0.0)  # of the antennas' places
+    suspicion: float = variable(0.0)  # the signs of a fault, sure or not, over those that matter
     biased: bool = variable(start=False)  # whether the delay errors show, be they ever so small
     misfits: bool = variable(start=False)  # whether the site as a whole does not fit
     reverberant: bool = variable(start=False)  # whether that is the doing of echoes which are not modelled
@@ -62,8 +62,7 @@ class Findings(Struct):
 
 
 @kernel
-def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, now_s: float) -> bool:
-    """Returns whether the site fits, and would even if the evidence were sure."""
+def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, now_s: float) -> None:
     setup, step, strictness = latest.setup, findings.changes.step, 0.5 if findings.misfits else 1.0
     excused, tolerated = EXCUSED if findings.misfits else 1.0, evidence.tolerated_var + 2 * latest.late_var
     weight, scatter, leftover = _judge_users(findings, evidence, setup, tolerated)
@@ -72,23 +71,23 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     findings.biased = _weigh_delay_errors(findings, evidence, setup, 2 * latest.late_var) > 0.5
     bias = _weigh_delay_errors(findings, evidence, setup, tolerated)
     # A room's echoes take up some of each sign of a fault, so the two are added. A few places may have both by chance.
-    shown = bias + SCATTER_AS_BIAS * max(scatter - 1, 0.0)
-    notable = shown > excused * max(NOTABLE_BIAS, BY_ODD_PLACES / weight)
+    findings.suspicion, by_chance = (bias + SCATTER_AS_BIAS * max(scatter - 1, 0.0)) / NOTABLE_BIAS, ODD_WEIGHT / weight
+    notable = findings.suspicion > excused * max(by_chance, 1.0)
     spills = leftover - 1 > (0.3 + 1.5 / math.sqrt(weight)) * strictness and not evidence.in_echoes
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
-    findings.reverberant = bool(spills and spilt > LEAST_ECHOES and not lost and bias < NOTABLE_BIAS)
+    findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
     for guide in range(setup.guides):
         score, information = along_delay(evidence.delays, setup, guide)
         step[guide] *= not _is_refuted(findings, step[guide], score, information, scatter)
-        for antenna in range(setup.antennas * (step[guide] != 0)):
-            findings.delay_error[antenna], findings.misfits = step[guide] * evidence.delays.direction[antenna], True
+    for guide in range(setup.guides * (inner(step[: setup.guides], step) > 0)):
+        fill_values(findings.delay_error[setup.first_antenna[guide] : setup.first_antenna[guide + 1]], step[guide])
+        findings.misfits = True
     if not math.isnan(findings.jumped_s):
         findings.misfits |= bool(weight < PROVING_WEIGHT) and abs(now_s - findings.jumped_s) < PROVING_S
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
     for error in findings.delay_error:
         lost |= bool(abs(error) > GROSS_ERROR)
     findings.gross = findings.misfits and (lost or evidence.in_echoes)  # there, only a gross fault shows at all
-    return not findings.misfits and shown < NOTABLE_BIAS
 
 
 @inline

@@ -98,7 +98,7 @@ def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
 def _weigh_up(watcher: Watcher, latest: Soundings, user: int, cause: int) -> None:
     findings, evidence, now_s, straying = watcher.findings, watcher.evidence, latest.time_s[user], 0
     for other in range(len(watcher.strays) * (watcher.strays[user] > 0 and not watcher.gathers)):
-        straying += int(watcher.strays[other] >= JUMP_STRAYS)
+        straying += watcher.strays[other] >= JUMP_STRAYS and abs(now_s - watcher.heard_s[other]) < MEMORY_S
     jumped, slipped = straying > max(JUMP_SHARE * watcher.active, 1), 0 <= cause < latest.setup.guides
     if jumped or slipped:  # whatever has happened, the evidence from before says nothing of it
         forget(evidence, 0.0)
@@ -121,7 +121,8 @@ def _weigh_up(watcher: Watcher, latest: Soundings, user: int, cause: int) -> Non
     due = watcher.observations % max(CONCLUDE_EVERY, latest.setup.antennas) == 0 and not watcher.gathers
     if cause >= 0 or jumped or due:
         forget(evidence, math.exp(-watcher.unforgotten))
-        if draw_conclusions(findings, evidence, latest, now_s) and watcher.observations > FIRST_OBSERVATIONS:
+        draw_conclusions(findings, evidence, latest, now_s)
+        if not findings.misfits and findings.suspicion < 1 and watcher.observations > FIRST_OBSERVATIONS:
             watcher.fitted_s = now_s
         watcher.unforgotten, watcher.active = 0.0, 0
         for heard_s in watcher.heard_s:

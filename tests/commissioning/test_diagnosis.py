@@ -166,6 +166,12 @@ def test_a_step_is_seen_between_frames_that_the_trials_leave_out():
     assert (finding.kind, finding.users, finding.began_s) == ("clock", ("u4",), pytest.approx(1.5, abs=0.0005))
 
 
+def test_a_dead_waveguide_is_named_from_too_few_frames_for_the_running_diagnosis():
+    guides = [*THREE["waveguide"][:2], THIRD | {"fault": {"dead": True}}]
+    (finding,), _ = checked(strolling({"waveguide": guides}, users(power_db=[0])), frames=5)
+    assert (finding.kind, finding.waveguides) == ("dead-waveguide", [3])
+
+
 def calibrated(scenario, frames=100):
     unknowns, calibration, *_ = calibrate(scenario, as_capture(scenario, frames), lambda count: None)
     return unknowns, calibration, unknowns.corrected(calibration.corrections, calibration.images)

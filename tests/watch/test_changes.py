@@ -115,3 +115,26 @@ def test_fixes_that_lean_off_the_carrier_are_widened_before_a_drift_is_found():
 def test_a_far_drift_is_not_taken_for_a_room():
     findings, *_ = run({"waveguide.2.fault.drift_s_per_s": 8e-10, "radio.frame_rate_hz": 1000}, frames=8000)
     assert [finding.kind for finding in findings] == ["site-mismatch"]
+
+
+def test_two_slips_both_count():
+    slips = {"waveguide.1.fault.delay_s": 1e-8, "waveguide.2.fault.delay_s": -1e-8}
+    scenario = scenario_with(IN_A_ROOM, {"radio.frame_rate_hz": 250}, base="demo")
+    stages = [{}, dict(list(slips.items())[:1]), slips]
+    receiver, batches = Receiver(scenario), [simulate(scenario_with(each, base=scenario), 300) for each in stages]
+    receiver.process_many([samples for at, batch in enumerate(batches) for samples in batch.samples[100 * at :][:100]])
+    np.testing.assert_allclose(receiver.frames.back.watcher.findings.delay_error, [1] * 3 + [-1] * 3, atol=0.2)
+
+
+def test_signs_of_a_fault_that_is_too_small_to_name_widen_the_tracks():
+    findings, _, _, tracks = run(IN_A_ROOM, {"waveguide.2.fault.delay_s": 1e-9}, frames=1250)
+    assert (findings, np.mean(tracks[750:] > 25) < 0.15) == ([], True)
+
+
+def test_a_reset_leaves_no_lean_behind():
+    scenario = scenario_with({"waveguide.2.fault.drift_s_per_s": 2e-10}, base="demo")
+    used, samples = Receiver(scenario), simulate(scenario, 700).samples
+    used.process_many(samples)
+    used.reset()
+    ours, fresh = ([fix.cov_m2 for fix in each.process(samples[0]).users] for each in (used, Receiver(scenario)))
+    np.testing.assert_allclose(ours, fresh, rtol=0.05, atol=1e-6)

@@ -161,3 +161,12 @@ def test_a_first_few_odd_places_raise_no_alarm():
     stream = receiver.open_stream(Counts(), 0.0)
     stream.queue.push(0, simulate_stream(scenario, 50).samples, 0)
     assert {tuple(kinds(receiver)) for _ in iter(stream.next, None)} == {()}
+
+
+def test_swapped_cables_are_not_taken_for_a_room():
+    receiver = Receiver(scenario := walking({"simulation.cable_order": [2, 1], "radio.frame_rate_hz": 200}))
+    looks = []
+    for samples in np.split(np.array(simulate(scenario, 1200).samples), 30):
+        receiver.process_many(samples)
+        looks += kinds(receiver)
+    assert looks.count("site-mismatch") >= 27
