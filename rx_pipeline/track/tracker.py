@@ -42,7 +42,7 @@ PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that do
 MIRRORED_SHARE, AVERAGED_S = 0.12, 0.15  # of a fix's covariance, that no walk averages out; the delays' track's memory
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
 # What antennas that are a metre off do to each axis of a track, where precise fixes hold it and where none do.
-SURVEY_SHIFT, SURVEY_SHIFT_IN_ECHOES = 0.75, 2.2
+SURVEY_SHIFT, SURVEY_SHIFT_IN_ECHOES = 0.75, 1.8
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
 MOST_APART = 16.0  # squared deviations, between the two tracks
