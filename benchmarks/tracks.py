@@ -12,7 +12,7 @@ UNTOLD, BOBBING = {"simulation.survey_sd_m": 0.003}, {"user.bob_m": 0.02}
 NO_PHASE = {"receiver.carrier_phase": False}
 SHARED = {"receiver.clock": "shared", "user.time_offset_s": 0, "user.frequency_offset_hz": 0}
 CASES = {
-    "`demo`, in the open, exact antennas": ("demo", {}),
+    "`demo`, in the open, exact antennas, no bobbing": ("demo", {}),
     "`demo`": ("demo", UNTOLD | BOBBING),
     "`demo`, `carrier_phase = false`": ("demo", UNTOLD | BOBBING | NO_PHASE),
     "`room`": ("room", UNTOLD),
