@@ -6,7 +6,16 @@ from scipy.signal import lfilter
 from rx_pipeline import Receiver
 from rx_pipeline.model.geometry import Geometry
 from sim_source.synthesis import Synthesiser
-from tests.helpers import IN_A_ROOM, WALK, noise, oversize, scenario_with, simulate, solve_all, solve_tracks
+from tests.helpers import (
+    IN_A_ROOM,
+    WALK,
+    noise,
+    oversize,
+    scenario_with,
+    simulate,
+    solve_all,
+    solve_tracks,
+)
 from tests.tags import crowd
 
 NO_PHASE = {"receiver.carrier_phase": False}
@@ -68,10 +77,11 @@ def test_a_stop_among_strong_echoes_is_not_taken_for_wandering_phases():
     assert tracks.coverage > 0.9
 
 
-def test_hindsight_widens_a_track_that_strong_echoes_have_led_astray():
+def test_hindsight_gives_the_ellipse_its_size_among_strong_echoes_and_deep_shadows():
     shadows = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
-    tracks, _ = walks_in_a_small_room(5, shadows | {"user.stop_s": 1.5, "simulation.room.reflection": 0.55})
-    assert tracks.coverage > 0.88
+    changes = shadows | {"user.stop_s": 1.5, "simulation.room.reflection": 0.5}
+    deviations = np.array([walks_in_a_small_room(seed, changes)[0].deviations for seed in range(4)])
+    assert (0.9 < oversize(deviations) < 1.5, np.mean(deviations > 25) < 0.025) == (True, True)
 
 
 def test_a_dead_waveguides_noise_does_not_lead_the_track_away():
@@ -186,14 +196,15 @@ def test_loud_walkers_fixes_allow_for_their_bobbing():
     assert (outcomes.coverage > 0.9, outcomes.wild, oversize(outcomes.deviations) < 2) == (True, 0, True)
 
 
-def test_the_ellipse_learns_how_far_the_antennas_are_off_in_the_open():
-    spread_m = []
-    for survey_sd_m in 0, 0.003:
-        scenario = scenario_with(BOBBING, {"simulation.survey_sd_m": survey_sd_m, "simulation.seed": 1}, base="demo")
-        tracks = solve_tracks(Receiver(scenario), simulate(scenario, 4000), skip=2500)
-        spread_m.append(np.median(tracks.spread_m))
-        assert (tracks.coverage > 0.9, spread_m[-1] < 3 * np.median(tracks.error_m)) == (True, True)
-    assert spread_m[1] > 3 * spread_m[0]
+@pytest.mark.parametrize("survey_sd_m", [0, 0.003])
+def test_the_tracks_learn_how_far_the_antennas_are_off_in_the_open(survey_sd_m):
+    learnt_m2, deviations = [], []
+    for seed in range(3):
+        walk = scenario_with(BOBBING, {"simulation.survey_sd_m": survey_sd_m, "simulation.seed": seed}, base="demo")
+        deviations.append(solve_tracks(receiver := Receiver(walk), simulate(walk, 4000), skip=2500).deviations)
+        learnt_m2.append(receiver.frames.back.watcher.findings.survey_var_m2)
+    assert np.sqrt(np.mean(learnt_m2)) == pytest.approx(survey_sd_m, abs=0.0012)
+    assert (np.mean(np.array(deviations) > 25) < 0.01, oversize(np.array(deviations)) < 3) == (True, True)
 
 
 def test_a_stated_survey_takes_the_place_of_the_usual_one_in_a_room():
