@@ -29,6 +29,10 @@ def scenario_with(*changes, base="scheme2"):
     return load_scenario(base, {key: value for change in changes for key, value in change.items()})
 
 
+THIRD = {"sink_m": [10, 10, 3], "antennas_m": [[10, 6, 3], [10, 1, 3], [10, -5, 3]]}
+THREE = {"waveguide": [*(guide.model_dump() for guide in scenario_with().waveguides), THIRD]}
+
+
 def users(**columns):
     """users(power_db=[0, 30]) gives two users with these keys."""
     rows = zip(*columns.values(), strict=True)

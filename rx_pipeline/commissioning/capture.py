@@ -95,8 +95,7 @@ def capture_frames(blocks: Blocks, scenario: Scenario, origin: str, most_size: f
     for position, samples in blocks:
         queue.push(position, samples, 0)
         long_queue.push(position, samples, 0)
-        found = (each for each in iter(search.next, None) if not isinstance(each.result, Rejected)) if search else ()
-        for seq, frame in ((each.seq, each.samples) for each in found) if search else _cut(queue, period, 1, length):
+        for seq, frame in _found(search) if search else _cut(queue, period, 1, length):
             if is_usable(frame):
                 frames.offer(Row(seq * period_s, frame))
         for seq, stretch in _cut(long_queue, period, step, step * period + length):
@@ -105,6 +104,10 @@ def capture_frames(blocks: Blocks, scenario: Scenario, origin: str, most_size: f
     if not (kept := stretches.rows() or [Row(0.0, stretch) for _, stretch in rest] or frames.rows()):
         raise BadInput(f"{origin}: no whole frame of {length} samples")
     return Capture(frames.rows(), kept, any_grouping(scenario, most_size))
+
+
+def _found(search: Synchroniser) -> Iterator[tuple[int, Array]]:
+    return ((each.seq, each.samples) for each in iter(search.next, None) if not isinstance(each.result, Rejected))
 
 
 def _cut(queue: SampleQueue, period: int, step: int, length: int) -> Iterator[tuple[int, Array]]:

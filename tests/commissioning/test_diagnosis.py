@@ -7,10 +7,8 @@ from rx_pipeline.commissioning.capture import capture_frames
 from rx_pipeline.commissioning.diagnosis import calibrate, diagnose
 from rx_pipeline.commissioning.report import describe
 from rx_pipeline.receiver import Receiver
-from tests.helpers import IN_A_ROOM, ROOM, SEARCH, as_capture, scenario_with, simulate, solve_all, users
+from tests.helpers import IN_A_ROOM, ROOM, SEARCH, THIRD, THREE, as_capture, scenario_with, simulate, solve_all, users
 
-THIRD = {"sink_m": [10, 10, 3], "antennas_m": [[10, 6, 3], [10, 1, 3], [10, -5, 3]]}
-THREE = {"waveguide": [*(guide.model_dump() for guide in scenario_with().waveguides), THIRD]}
 JAMMER = {"power_dbm": -55, "band_hz": [1e7, 3e7], "share": 0.3}
 # changes: the first finding's kind, its waveguides, and words of its text
 FAULTS = {

@@ -3,10 +3,7 @@ import pytest
 
 from rx_pipeline.jit.lanes import to_rows
 from rx_pipeline.locate.timing import Steps, Timing, find_jump, measure_steps
-from tests.helpers import observed, scenario_with, users
-
-THIRD = {"sink_m": [10, 10, 3], "antennas_m": [[10, 6, 3], [10, 1, 3], [10, -5, 3]]}
-THREE = {"waveguide": [*(guide.model_dump() for guide in scenario_with().waveguides), THIRD]}
+from tests.helpers import THREE, observed, scenario_with, users
 
 
 def sounded(clock, place_m=(2, -3)):
