@@ -106,7 +106,7 @@ class BackEnd:
         self.latest.unreported[:], fixes.steady[:], fixes.kept_m[:] = False, False, np.inf
         self.hypotheses.take_over(Hypotheses(len(fixes.status)))
         tracker.mode[:], tracker.by_delays.alive[:], tracker.locks.steps[:] = NO_TRACK, False, 0
-        tracker.walks[:], changes.runs[:], changes.steps.before_s[:] = 0, 0, -np.inf
+        tracker.walks[:] = changes.trials[:] = 0
 
     def new_watcher(self) -> Watcher:
         return Watcher(self.setup, len(self.scenario.users), self.unknowns.log_response, in_echoes=self._in_echoes)

@@ -37,6 +37,7 @@ class Fixes(Struct):
         self.doubt = np.zeros((users, 2, 2))  # what the findings add to it, and to the track's, when they are published
         self.expected = np.zeros((users, POSE_SIZE))  # by the track
         self.expected_var_m2 = np.full(users, np.inf)  # infinite where there is no track to go by
+        self.usual_var_m2 = np.zeros(users)  # of that track's fixes, over both axes
         self.on_carrier = np.zeros(users, np.bool_)  # whether that track owes little to the fixes
         self.off_track = np.zeros(users)  # the fix's squared distance from there, over the most that chance explains
         self.strays = np.zeros(users, np.bool_)  # whether that exceeds one, or the track has left the area

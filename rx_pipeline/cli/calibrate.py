@@ -39,7 +39,7 @@ def calibrate(
 
 def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: Path) -> None:
     from rx_pipeline.commissioning import diagnosis
-    from rx_pipeline.commissioning.probe import Review
+    from rx_pipeline.commissioning.probe import is_misfit
     from rx_pipeline.commissioning.report import describe
     from rx_pipeline.model.editing import edited
     from rx_pipeline.model.loading import parse_scenario, read_scenario, unchecked
@@ -50,7 +50,7 @@ def _from_walk(paths: list[Path], datatype: str | None, file_or_name: str, out: 
         captured = read_capture(paths, scenario, datatype, out).thinned()
         with progress("calibrate", diagnosis.STEPS) as advance:
             gross = diagnosis.gross_faults(scenario, captured)
-            result = gross if Review(gross).misfits else diagnosis.calibrate(scenario, captured, advance)
+            result = gross if any(map(is_misfit, gross)) else diagnosis.calibrate(scenario, captured, advance)
         if isinstance(result, list):
             raise BadInput(f"{paths[0]}: no calibration can cure this. {' '.join(each.text for each in result)}")
         unknowns, calibration, changes, rest = result

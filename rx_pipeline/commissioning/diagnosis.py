@@ -12,7 +12,7 @@ from rx_pipeline.commissioning import walk
 from rx_pipeline.commissioning.capture import FEW_ROWS, Capture, any_grouping
 from rx_pipeline.commissioning.explanations import explain
 from rx_pipeline.commissioning.measurements import Measurements, measure
-from rx_pipeline.commissioning.probe import ASIDE, OFTEN, Probe, Review
+from rx_pipeline.commissioning.probe import OFTEN, Probe, Review, is_misfit
 from rx_pipeline.commissioning.responses import check_responses
 from rx_pipeline.commissioning.signals import check_signals
 from rx_pipeline.conditions import Finding, finding
@@ -42,8 +42,8 @@ def diagnose(
     review = Probe(scenario, capture).review() if capture.rows else Review([])
     began_s = min((each.began_s for each in review.findings if each.began_s), default=None)
     part = capture.thinned(began_s or -np.inf, review.last_s)
-    causes, gross = [each for each in review.findings if each.kind not in ASIDE], gross_faults(scenario, part)
-    result = gross if Review(gross).misfits else []
+    causes, gross = list(filter(is_misfit, review.findings)), gross_faults(scenario, part)
+    result = gross if any(map(is_misfit, gross)) else []
     if not result and causes and not review.stepped:  # the receiver has measured a step better than a walk could
         if isinstance(calibrated := calibrate(scenario, part, advance), list):
             result = calibrated
@@ -54,7 +54,7 @@ def diagnose(
         return [each.since(began_s) for each in result], None
     if (clipped := (measured := measure(scenario, capture.thinned())).clipped_share) > OFTEN / 10:
         causes = [finding("clipping", f"{clipped:.0%} of the frames are clipped: lower the radio's gain.")]
-    aside = [each for each in review.findings if each.kind in ASIDE]  # the dead come first
+    aside = [each for each in review.findings if not is_misfit(each)]  # the dead come first
     return (aside if aside and aside[0].kind == "dead-waveguide" else gross + aside) + causes, measured
 
 
@@ -65,7 +65,7 @@ def gross_faults(scenario: Scenario, capture: Capture) -> list[Finding]:
     chosen = sorted({len(capture.stretches) * third // 3 for third in range(3)}, reverse=True)
     findings = min((check_signals(scenario, capture.stretches[index].values) for index in chosen), key=len)
     text = "The pilots are there, but no frame can be solved: check frame_gap, and the waveguides' places."
-    return findings if capture.rows or Review(findings).misfits else [*findings, finding("frame-timing", text)]
+    return findings if capture.rows or any(map(is_misfit, findings)) else [*findings, finding("frame-timing", text)]
 
 
 def calibrate(scenario: Scenario, capture: Capture, advance: Callable[[int], None]) -> Calibrated | list[Finding]:

@@ -23,7 +23,10 @@ from rx_pipeline.watch.causes import UNKNOWN, current_findings
 MOST_ROOM_POINTS = 512  # of the small grid: with more, the echo model is too slow to be tried unasked
 OFTEN, LOOKS = 0.2, 40  # of the soundings; at the findings, in a capture
 SETTLING = 0.3  # of a capture: what is there from its start, and has passed by then, was the radio's start
-ASIDE = {"dead-waveguide", "interference"}  # they hide no other fault
+
+
+def is_misfit(found: Finding) -> bool:
+    return found.kind not in {"dead-waveguide", "interference"}  # those hide no other fault
 
 
 class Review(NamedTuple):
@@ -36,7 +39,7 @@ class Review(NamedTuple):
 
     @property
     def misfits(self) -> bool:
-        return any(each.kind not in ASIDE for each in self.findings)
+        return any(map(is_misfit, self.findings))
 
 
 def any_room(scenario: Scenario, capture: Capture) -> Scenario:

@@ -54,14 +54,14 @@ def find_strays(work: Strays, tracker: Tracker, findings: Findings, latest: Soun
 @inline
 def _note_lean(work: Strays, latest: Soundings, user: int) -> None:
     """An error that grows slowly makes no stray, and is long too small for a finding. Chance leans by no deviation."""
-    fixes, lean_m = latest.fixes, work.lean_m[user]
+    fixes, lean_m, aside_m = latest.fixes, work.lean_m[user], latest.fixes.aside_m[user]
     for axis in X, Y:
-        off_m = fixes.pose[user, axis] - fixes.expected[user, axis]
-        lean_m[axis] += (fixes.on_carrier[user] * off_m - lean_m[axis]) / MEMORY_FIXES * (not fixes.strays[user])
-    sure = math.sqrt(max(1 - 1 / (squared_deviations(fixes.cov[user], lean_m[X], lean_m[Y]) + 1e-9), 0.0))
-    for axis in X, Y:
-        off_m = fixes.pose[user, axis] - fixes.expected[user, axis]
-        fixes.aside_m[user, axis] = off_m if fixes.strays[user] else sure * lean_m[axis]
+        aside_m[axis] = fixes.pose[user, axis] - fixes.expected[user, axis]
+    if not fixes.strays[user]:
+        for axis in X, Y:
+            lean_m[axis] += (fixes.on_carrier[user] * aside_m[axis] - lean_m[axis]) / MEMORY_FIXES
+        sure = math.sqrt(max(1 - 1 / (squared_deviations(fixes.cov[user], lean_m[X], lean_m[Y]) + 1e-9), 0.0))
+        aside_m[X], aside_m[Y] = sure * lean_m[X], sure * lean_m[Y]
 
 
 @inline
@@ -71,6 +71,7 @@ def _expect(work: Strays, tracker: Tracker, latest: Soundings, user: int) -> flo
     moved_var = (cov[SPEED + X, SPEED + X] + cov[SPEED + Y, SPEED + Y] + AGILITY_M2_S3 * step_s) * step_s**2
     moved_var += (SHARPEST_TURN_M_S * (tracker.by_delays.unfed_s[user] + step_s)) ** 2 / GATE
     fixes.expected_var_m2[user], pose = (cov[X, X] + cov[Y, Y]) / 2 + moved_var, fixes.expected[user]
+    fixes.usual_var_m2[user] = tracker.lasting.fix_cov[user, X, X] + tracker.lasting.fix_cov[user, Y, Y]
     copy_pose(pose, fixes.pose[user])
     for row in X, Y:
         pose[row] = state[row] + step_s * state[SPEED + row]

@@ -1,11 +1,8 @@
-"""Steps in a waveguide's delay, or in a user's timing. Each cause gathers a *run* of soundings, until it is believed.
+"""Steps in a waveguide's delay, or in a user's timing.
 
-A step moves the fixes, and what they leave unexplained shows it only slowly. But nobody moves metres at once: in the
-open, the whole step is there when seen from the track. A fix that strays opens the runs, and a cause is believed if it
-explains its run about as well as any moves of the users would.
-
-In a room a late path passes for an echo, and echoes make fixes stray. There a step is the shift of a whole channel
-between two soundings. It proves as much as such shifts are rare on this site, and the fixes that follow add the rest.
+A step moves the fixes, and what they leave unexplained shows it only slowly. But nobody moves metres at once, so the
+whole step is there when seen from the track. One sounding proposes its size, and puts it on *trial*. Each then
+*supports* it by the log likelihood that it gains over there being none, until it is proven or has no support left.
 """
 
 import math
@@ -13,36 +10,37 @@ import math
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.struct import Struct, variable
-from rx_pipeline.locate.timing import Steps, measure_steps
-from rx_pipeline.numerics.small import fill_values, inner, total_of
-from rx_pipeline.paths import TIME, Setup, X, Y
+from rx_pipeline.jit.lanes import Array
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.locate.echoes.hypotheses import BEST
+from rx_pipeline.locate.echoes.localizer import Echoes, cost_by_track
+from rx_pipeline.locate.timing import Timing, best_shift, take_profile
+from rx_pipeline.numerics.small import assign_matrix, fill_values, inner, total_of
+from rx_pipeline.paths import TIME, Setup, antenna_count
 from rx_pipeline.sounding import Soundings
-from rx_pipeline.watch.equations import Equations, add_equations, aim_from, along_delay, eliminate, eliminate_pose
+from rx_pipeline.watch.equations import Equations, add_equations, aim_from, along, along_delay, eliminate_pose
 from rx_pipeline.watch.residuals import Residual
 
-COUNT, PROOF, SCORE, INFORMATION, BY_MOVES, BEGAN_S, COLUMNS = range(7)  # of a run; proof is counted in strays
-ENOUGH_PROOF, LEAST_EXPLAINED = 4, 12.0  # the second is the chi-square for each observation
-AS_GOOD, BY_CHANCE = 0.93, 2.0  # of what moves explain, less the second for each observation
-NATS_PER_STRAY, NEUTRAL = 3.5, 0.4  # a fix that is this far on the way to straying proves nothing either way
-FIRST_COUNTED, MOST_COUNTED = 100, 10_000  # soundings, of which one is always taken to have shifted
-UNLIKE, UNDONE = 0.35, 0.3  # of a step: how far two measurements differ; steps that add up to less have cancelled
+SIZE, BEGAN_S, SUPPORT, PROOF, COLUMNS = range(5)  # of a trial; proof is support in which no sounding counts for much
+MOST_FOR, MOST_AGAINST, ENOUGH_PROOF, JUMP_COST = 5.0, 10.0, 20.0, 11.5  # nats; the last is of a user who does jump
+AS_GOOD = 0.93  # of what that jump explains, since the equations are only linear
+MOST_SHIFT, UNSHIFTED = 6, 0.975  # samples; a squared correlation that a sixth of a sample would not leave
+BY_ECHOES = 10.0  # deviations of a fix: how far echoes and walls can put one path, and keep it there
+UNDONE = 0.3  # of a step: two that add up to less have cancelled
 
 
 class Changes(Struct):
-    soundings: int = variable(FIRST_COUNTED)
-    shifting: float = variable(0.0)  # the share of those in which a waveguide's channel has clearly shifted
-
     def __init__(self, setup: Setup, users: int, *, in_echoes: bool) -> None:
-        self.steps, self.equations = Steps(setup, users * in_echoes), Equations(setup.antennas, setup.antennas)
-        self.runs = np.zeros((setup.guides + users, COLUMNS))  # the causes are the waveguides, and then the users
+        self.timing, self.equations = Timing(setup, MOST_SHIFT), Equations(setup.antennas, setup.antennas)
+        self.before = np.zeros((users * in_echoes, *self.timing.coarse.shape))  # each user's last profiles
+        self.shown = setup.guides + (setup.unknowns <= TIME)  # causes that a sounding shows: waveguides, and its user
+        self.trials = np.zeros((setup.guides + users, COLUMNS))  # of all causes
         self.step, self.began_s = np.zeros((2, setup.guides + users))  # the output; the first is in samples
 
 
 @inline
-def is_in_question(changes: Changes, latest: Soundings, user: int) -> bool:
-    count = total_of(changes.runs[: latest.setup.guides, COUNT]) + changes.runs[latest.setup.guides + user, COUNT]
-    return bool((count > 0 or latest.fixes.strays[user]) and latest.fixes.expected_var_m2[user] < np.inf)
+def is_on_trial(changes: Changes, setup: Setup, user: int) -> bool:
+    return bool(total_of(changes.trials[: setup.guides, PROOF]) + changes.trials[setup.guides + user, PROOF] > 0)
 
 
 @inline
@@ -51,65 +49,91 @@ def has_stepped(changes: Changes, setup: Setup, user: int) -> bool:
 
 
 @kernel
-def find_step_in_the_open(changes: Changes, residual: Residual, latest: Soundings, user: int) -> int:
-    """Returns the cause of a step that is now believed, or -1."""
-    setup, equations, runs, strays = latest.setup, changes.equations, changes.runs, latest.fixes.strays[user]
+def try_steps_in_the_open(changes: Changes, residual: Residual, latest: Soundings, user: int) -> None:
+    """A fix that strays proposes the steps that explain it best."""
+    setup, fixes, equations = latest.setup, latest.fixes, changes.equations
     fill_values(equations.values, 0.0)
     add_equations(equations, residual.equations, 1.0)
-    aim_from(equations, latest, user, latest.fixes.expected[user])
-    eliminate_pose(equations, setup, residual.slope, 1 / latest.fixes.expected_var_m2[user])
-    causes, believed, most = setup.guides + (setup.unknowns <= TIME), -1, 0.0
-    for index in range(causes):
-        run, (score, information) = runs[index + user * (index == setup.guides)], along_delay(equations, setup, index)
-        run[BEGAN_S] = run[BEGAN_S] if run[COUNT] else latest.time_s[user]
-        run[COUNT], run[PROOF] = run[COUNT] + (strays or run[COUNT] > 0), run[PROOF] + strays
-        run[SCORE], run[INFORMATION] = run[SCORE] + score, run[INFORMATION] + information
-    by_moves = eliminate(equations, residual.slope[:, X], 0.0) + eliminate(equations, residual.slope[:, Y], 0.0)
-    for index in range(causes):
-        cause = index + user * (index == setup.guides)
-        run = runs[cause]
-        run[BY_MOVES], explained = run[BY_MOVES] + by_moves, run[SCORE] ** 2 / (run[INFORMATION] + 1e-9)
-        enough = max(AS_GOOD * run[BY_MOVES] - BY_CHANCE * run[COUNT], LEAST_EXPLAINED * run[COUNT])
-        if not (run[COUNT] and explained > enough):
-            fill_values(run, 0.0)
-        elif run[PROOF] >= ENOUGH_PROOF and explained > most:
-            believed, most = cause, explained
-    return _believe(changes, setup, believed) if believed >= 0 else -1
+    eliminate_pose(equations, residual.slope, latest, user, 1 / fixes.expected_var_m2[user])
+    aim_from(equations, latest, user, fixes.expected[user])
+    score, information = along(equations)
+    by_jump = max(AS_GOOD * score**2 / (2 * information + 1e-9) - JUMP_COST, 0.0)
+    for index in range(changes.shown):
+        trial, (score, information) = changes.trials[_cause(setup, user, index)], along_delay(equations, setup, index)
+        old, new = trial[SIZE], score / (information + 1e-9) * fixes.strays[user]
+        for_old, for_new = old * (score - old * information / 2) - by_jump, new * score / 2 - by_jump
+        _add_support(trial, for_old, new, for_new, latest.time_s[user])
 
 
 @kernel
-def find_step_in_echoes(changes: Changes, latest: Soundings, user: int) -> int:
-    setup, is_clear, believed, most = latest.setup, changes.steps.is_clear, -1, float(ENOUGH_PROOF)
-    shifted, changes.soundings = measure_steps(changes.steps, latest, user), min(changes.soundings + 1, MOST_COUNTED)
-    by_shift = -math.log(changes.shifting + 1 / changes.soundings) / NATS_PER_STRAY
-    by_fix = (min(latest.fixes.off_track[user], 1.0) - NEUTRAL) / (1 - NEUTRAL)
-    changes.shifting += (shifted / setup.guides - changes.shifting) / changes.soundings
-    for index, size in enumerate(changes.steps.size):
-        cause = index + user * (index == setup.guides)
-        run, proof = changes.runs[cause], by_fix
-        agrees = abs(size * run[INFORMATION] - run[SCORE]) < UNLIKE * abs(run[SCORE])  # as rare as a clear shift
-        if (agrees or is_clear[index]) and (index == setup.guides or not is_clear[setup.guides]):
-            if not agrees:
-                run[PROOF], run[SCORE], run[INFORMATION], run[BEGAN_S] = 0, 0, 0, latest.time_s[user]
-            run[SCORE], run[INFORMATION] = run[SCORE] + size, run[INFORMATION] + 1
-            proof = max(by_fix, 0.0) + by_shift * ((1 + shifted) / 2 if index == setup.guides else 1.0)
-        run[PROOF] += proof
-        if run[PROOF] <= 0 or run[INFORMATION] == 0:
-            fill_values(run, 0.0)
-        elif run[PROOF] > most:
-            believed, most = cause, run[PROOF]
-    return _believe(changes, setup, believed) if believed >= 0 else -1
+def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, user: int, witnesses: int) -> None:
+    """Echoes make fixes stray, and a late path passes for one. So here it is a shift of the power that proposes.
+
+    `witnesses` is the number of users who could speak against a waveguide's step, or zero if this one has no track.
+    """
+    setup, timing, before, shifted = latest.setup, changes.timing, changes.before[user], False
+    for guide, now in enumerate(timing.coarse):
+        take_profile(timing, latest.message[user, guide], guide)
+        shifted |= inner(now, before[guide]) ** 2 < UNSHIFTED * inner(now, now) * inner(before[guide], before[guide])
+    for index in range(changes.shown if witnesses else 0):
+        trial, new, is_guide = changes.trials[_cause(setup, user, index)], 0.0, index < setup.guides
+        if shifted:  # with free clocks, against the other waveguides
+            new = best_shift(timing, before, index, 1 if is_guide else setup.guides)
+            new -= best_shift(timing, before, index + 1, setup.guides - 1) if setup.unknowns > TIME else 0.0
+            # Chance must move so many paths alike. One comes early only if all have misled the track.
+            paths = witnesses * antenna_count(setup, index) if is_guide and new > 0 else setup.antennas
+            new *= abs(new) > BY_ECHOES * setup.samples_per_m * math.sqrt(latest.fixes.usual_var_m2[user] / paths)
+        for_old = _support(changes, echoes, latest, user, index, trial[SIZE]) if trial[SIZE] else 0.0
+        for_new = _support(changes, echoes, latest, user, index, new) if new else 0.0
+        _add_support(trial, for_old, new, for_new, latest.time_s[user])
+    assign_matrix(before, timing.coarse)
+
+
+@kernel
+def _support(changes: Changes, echoes: Echoes, latest: Soundings, user: int, index: int, size: float) -> float:
+    late, guides = echoes.model.late, latest.setup.guides
+    for guide in range(guides):
+        late[guide] = size * (index in (guide, guides))
+    cost = cost_by_track(echoes, latest, user)
+    without = echoes.hypotheses.cost[user, BEST] + JUMP_COST * min(latest.fixes.off_track[user], 1.0)
+    if cost < without:  # it must also beat the track itself, with the steps that are known
+        for guide in range(guides):
+            late[guide] = changes.step[guide] + changes.step[guides + user]
+        without = min(without, cost_by_track(echoes, latest, user))
+    return float(without - cost)
 
 
 @inline
-def _believe(changes: Changes, setup: Setup, cause: int) -> int:
-    step = changes.runs[cause, SCORE] / changes.runs[cause, INFORMATION]
-    changes.began_s[cause] = changes.began_s[cause] if changes.step[cause] else changes.runs[cause, BEGAN_S]
-    changes.step[cause] += step
-    changes.step[cause] *= abs(changes.step[cause]) > UNDONE * abs(step)
-    if cause < setup.guides:  # the other users' next soundings would show it again
-        fill_values(changes.steps.before_s, -np.inf)
-    for other in range(len(changes.runs)):  # only other users' own steps are still in question
-        if min(cause, other) < setup.guides or other == cause:
-            fill_values(changes.runs[other], 0.0)
+def _cause(setup: Setup, user: int, index: int) -> int:
+    return int(index + user * (index == setup.guides))
+
+
+@inline
+def _add_support(trial: Array, for_old: float, new: float, for_new: float, now_s: float) -> None:
+    """A new size corrects the old one if both fit, and else starts afresh if it has more proof at once."""
+    trial[SUPPORT] += for_old
+    trial[PROOF] += min(max(for_old, -MOST_AGAINST), MOST_FOR)
+    if for_new > for_old > 0:
+        trial[SIZE] = new
+    elif min(for_new, MOST_FOR) > max(trial[PROOF], 0.0):
+        trial[SIZE], trial[BEGAN_S], trial[SUPPORT], trial[PROOF] = new, now_s, for_new, min(for_new, MOST_FOR)
+    if not trial[PROOF] > 0:
+        fill_values(trial, 0.0)
+
+
+@kernel
+def believe_step(changes: Changes, setup: Setup, user: int) -> int:
+    """Of those that are proven, the one with the most support. Returns its cause, or -1."""
+    trials, cause = changes.trials, -1
+    for index in range(changes.shown):
+        each = _cause(setup, user, index)
+        if trials[each, PROOF] >= ENOUGH_PROOF and (cause < 0 or trials[each, SUPPORT] > trials[cause, SUPPORT]):
+            cause = each
+    if cause >= 0:
+        changes.began_s[cause] = changes.began_s[cause] if changes.step[cause] else trials[cause, BEGAN_S]
+        changes.step[cause] += trials[cause, SIZE]
+        changes.step[cause] *= abs(changes.step[cause]) > UNDONE * abs(trials[cause, SIZE])
+        for other, trial in enumerate(trials):  # only other users' own steps stay on trial
+            if min(cause, other) < setup.guides or other == cause:
+                fill_values(trial, 0.0)
     return cause

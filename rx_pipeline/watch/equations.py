@@ -48,19 +48,6 @@ def along_delay(equations: Equations, setup: Setup, guide: int) -> tuple[float, 
     return along(equations)
 
 
-@kernel
-def eliminate(equations: Equations, slope: Array, precision: float) -> float:
-    """Allows for an unknown with this slope and prior. Returns the chi-square that it explains."""
-    assign_values(equations.direction, slope)
-    (pull, information), response = along(equations), equations.response
-    variance = 1 / (information + precision + 1e-6)
-    for row in range(len(response)):
-        equations.score[row] -= response[row] * variance * pull
-        for column in range(len(response)):
-            equations.information[row, column] -= response[row] * variance * response[column]
-    return float(pull * pull * variance)
-
-
 @inline
 def aim_from(equations: Equations, latest: Soundings, user: int, pose: Array) -> None:
     """Sets the direction to how much later the fix's paths are than a user at this pose would make them."""
@@ -69,11 +56,19 @@ def aim_from(equations: Equations, latest: Soundings, user: int, pose: Array) ->
 
 
 @kernel
-def eliminate_pose(equations: Equations, setup: Setup, slope: Array, place_precision: float) -> None:
-    """Takes the direction for errors that the fit has absorbed, and leaves what no pose near there accounts for."""
+def eliminate_pose(equations: Equations, slope: Array, latest: Soundings, user: int, track_precision: float) -> None:
+    """Leaves what no pose accounts for. A track that has any precision shows the errors that the fix has absorbed."""
+    setup, response = latest.setup, equations.response
+    aim_from(equations, latest, user, latest.fixes.expected[user] if track_precision else latest.fixes.pose[user])
     along(equations)
-    for row in range(len(equations.score)):
-        equations.score[row] += equations.response[row]
+    for row in range(len(response)):
+        equations.score[row] += response[row]
     for axis in range(POSE_SIZE):
         if axis < setup.unknowns or (axis == HEIGHT and setup.height_var_m2 > 0):
-            eliminate(equations, slope[:, axis], place_precision if axis < TIME else 0.0)
+            assign_values(equations.direction, slope[:, axis])
+            pull, information = along(equations)
+            variance = 1 / (information + track_precision * (axis < TIME) + 1e-6)
+            for row in range(len(response)):
+                equations.score[row] -= response[row] * variance * pull
+                for column in range(len(response)):
+                    equations.information[row, column] -= response[row] * variance * response[column]

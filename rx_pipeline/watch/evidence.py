@@ -11,7 +11,7 @@ from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.numerics.small import assign_values, scale_values, total_of
 from rx_pipeline.paths import HEIGHT, Setup, X, Y
 from rx_pipeline.sounding import OK, Soundings
-from rx_pipeline.watch.equations import EXCESS, Equations, add_equations, aim_from, along_delay, eliminate_pose
+from rx_pipeline.watch.equations import EXCESS, Equations, add_equations, along_delay, eliminate_pose
 from rx_pipeline.watch.residuals import Residual
 
 # No survey is exact, and walkers bob. Errors this small in a path, and in the height, widen ellipses but are no fault.
@@ -49,9 +49,8 @@ def add_residual(
         surveyed += equations.information[antenna, antenna] * (setup.survey_var[antenna] + latest.late_var)
     surveyed, leftover = surveyed / setup.antennas, total_of(residual.leftover) / setup.guides
     # The carrier finds a walker whatever the delays say. Seen from there, a fault shows that a fix has absorbed.
-    anchored = fixes.on_carrier[user]
-    aim_from(equations, latest, user, fixes.expected[user] if anchored else fixes.pose[user])
-    eliminate_pose(equations, setup, residual.slope, anchored / (TRACK_PLACES * fixes.expected_var_m2[user]))
+    track_precision = fixes.on_carrier[user] / (TRACK_PLACES * fixes.expected_var_m2[user])
+    eliminate_pose(equations, residual.slope, latest, user, track_precision)
     scatter, excess_scatter = _scatter(evidence, residual, latest)
     if not abs(scatter + leftover) < np.inf:
         return

@@ -16,7 +16,7 @@ from rx_pipeline.locate.echoes.room import reverberance
 from rx_pipeline.numerics.small import fill_values
 from rx_pipeline.paths import Setup
 from rx_pipeline.sounding import ABSENT, AMBIGUOUS, Soundings, fresh_users
-from rx_pipeline.watch.changes import find_step_in_echoes, find_step_in_the_open, has_stepped, is_in_question
+from rx_pipeline.watch.changes import believe_step, has_stepped, is_on_trial, try_steps_in_echoes, try_steps_in_the_open
 from rx_pipeline.watch.evidence import LEAST_LASTING, Evidence, add_residual, forget
 from rx_pipeline.watch.findings import Findings, draw_conclusions, qualify_fix
 from rx_pipeline.watch.residuals import Residual, residual_in_echoes, residual_in_the_open
@@ -51,11 +51,13 @@ def watch_in_the_open(watcher: Watcher, latest: Soundings) -> None:
     for user in fresh_users(latest):
         if latest.fixes.status[user] != ABSENT:
             changes, residual = watcher.findings.changes, _residual(watcher)
-            in_question = is_in_question(changes, latest, user) and not watcher.gathers
+            in_question = latest.fixes.strays[user] or is_on_trial(changes, latest.setup, user)
+            in_question &= _is_tracked(watcher, latest, user)
             if _earn(watcher, latest, user) >= 1 or in_question:
                 residual_in_the_open(residual, latest, user)
-                cause = find_step_in_the_open(changes, residual, latest, user) if in_question else -1
-                _weigh_up(watcher, latest, user, cause)
+                if in_question:
+                    try_steps_in_the_open(changes, residual, latest, user)
+                _weigh_up(watcher, latest, user)
             qualify_fix(watcher.findings, latest, user)
 
 
@@ -68,13 +70,18 @@ def watch_in_echoes(watcher: Watcher, echoes: Echoes, latest: Soundings) -> None
             before, credit = watcher.credit[user], _earn(watcher, latest, user)
             if credit >= 1:
                 residual_in_echoes(_residual(watcher), echoes, latest, user)
-            tracked = latest.fixes.expected_var_m2[user] < np.inf and not watcher.gathers
-            _weigh_up(watcher, latest, user, find_step_in_echoes(changes, latest, user) if tracked else -1)
+            try_steps_in_echoes(changes, echoes, latest, user, watcher.active * _is_tracked(watcher, latest, user))
+            _weigh_up(watcher, latest, user)
             # The room would learn to excuse a step. And a first sounding with holes may be nothing but a tone.
             doubtful = watcher.observations < CONCLUDE_EVERY and latest.setup.used < latest.setup.sent_count
             if not (doubtful or has_stepped(changes, latest.setup, user)):
                 learn_from_fix(echoes, latest, user, before < 0.5 <= credit or credit >= 1.5)  # between observations
             qualify_fix(watcher.findings, latest, user)
+
+
+@inline
+def _is_tracked(watcher: Watcher, latest: Soundings, user: int) -> bool:
+    return bool(latest.fixes.expected_var_m2[user] < np.inf) and not (watcher.findings.restart[user] or watcher.gathers)
 
 
 @inline
@@ -95,8 +102,9 @@ def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
 
 
 @kernel
-def _weigh_up(watcher: Watcher, latest: Soundings, user: int, cause: int) -> None:
-    findings, evidence, now_s, straying = watcher.findings, watcher.evidence, latest.time_s[user], 0
+def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
+    findings, evidence, now_s = watcher.findings, watcher.evidence, latest.time_s[user]
+    cause, straying = believe_step(findings.changes, latest.setup, user), 0
     for other in range(len(watcher.strays) * (watcher.strays[user] > 0 and not watcher.gathers)):
         straying += watcher.strays[other] >= JUMP_STRAYS and abs(now_s - watcher.heard_s[other]) < MEMORY_S
     jumped, slipped = straying > max(JUMP_SHARE * watcher.active, 1), 0 <= cause < latest.setup.guides

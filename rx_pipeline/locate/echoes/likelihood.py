@@ -65,6 +65,7 @@ class EchoModel(Struct):
         tails = [(1 + 1j * per_m * mean_m / order) ** -order for order, mean_m in tail_shapes(geometry.blend)]
         spectra = np.array([np.ones(length), 1 / (1 + (per_m * BLUR_M) ** 2 / 2), *tails])
         self.pose = np.zeros((WIDTH, POSE_SIZE))  # the input
+        self.late = np.zeros(len(geometry.first_antenna) - 1)  # a supposed step in each waveguide's delay
         # From here on one block an entry, with hypotheses across the lanes: the input.
         self.share = zero_rows(SHARES * WIDTH)
         self.axes = zero_rows(POSE_SIZE * WIDTH)  # the poses again
@@ -171,7 +172,7 @@ def place_paths(model: EchoModel, latest: Soundings, user: int) -> None:
     for guide in range(setup.guides):
         summed = splat(0j)
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
-            _place_path(model, setup, antenna, latest.fixes.level[user, antenna])
+            _place_path(model, setup, antenna, latest.fixes.level[user, antenna], model.late[guide])
             summed += (model.weight[EARLY, antenna] + model.weight[LATE, antenna]) * 0.5
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
             model.weight[EARLY, antenna] = scaled(model.weight[EARLY, antenna], reciprocal(summed))
@@ -179,7 +180,7 @@ def place_paths(model: EchoModel, latest: Soundings, user: int) -> None:
 
 
 @inline
-def _place_path(model: EchoModel, setup: Setup, antenna: int, level: float) -> None:
+def _place_path(model: EchoModel, setup: Setup, antenna: int, level: float, late: float) -> None:
     """`paths.ray_m` and `paths.delay_after`, for all lanes at once."""
     axes, spot_m, power = model.axes, setup.antenna_m[antenna], model.guide_power[antenna]
     east, north = axes[X] - spot_m[X], axes[Y] - spot_m[Y]
@@ -187,7 +188,7 @@ def _place_path(model: EchoModel, setup: Setup, antenna: int, level: float) -> N
     for bounces in BY_FLOOR, STRAIGHT:
         up = axes[HEIGHT] * (1.0 - 2 * bounces) - (2 * bounces * setup.user_height_m + spot_m[Z])
         air_m = root(level_m2 + scaled(up, up))
-        delay = air_m * setup.samples_per_m + axes[TIME] + setup.guide_delay[antenna]
+        delay = air_m * setup.samples_per_m + axes[TIME] + (setup.guide_delay[antenna] + late)
         model.turn[bounces, antenna] = phasor(scaled(splat(complex(0, rate)), delay))
     for kind in EARLY, LATE:
         length_m = air_m + LATE_M * kind

@@ -28,8 +28,8 @@ from rx_pipeline.locate.sensitivity import Sensitivity
 from rx_pipeline.locate.verdict import SEPARATE, Candidates, add_candidate, judge, outside_penalty, weigh_rivals
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.numerics.linalg import power
-from rx_pipeline.numerics.small import assign_matrix
-from rx_pipeline.paths import Setup, X, Y, copy_pose, squared_deviations
+from rx_pipeline.numerics.small import assign_matrix, fill_values, inner
+from rx_pipeline.paths import TIME, Setup, X, Y, copy_pose, squared_deviations
 from rx_pipeline.sounding import ABSENT, AMBIGUOUS, OK, Soundings, channel_power, is_heard, mark_absent, share_of
 
 MOST_TRIED = 5  # starts
@@ -103,6 +103,21 @@ def _settle(work: Echoes, latest: Soundings, user: int, most_steps: int, least_s
         if cloud.settled and step >= least_steps:
             break
     return cost + outside_penalty(latest.setup, cloud.pose, cloud.cov[X, X], cloud.cov[Y, Y])
+
+
+@kernel
+def cost_by_track(work: Echoes, latest: Soundings, user: int) -> float:
+    """Of the sounding, if the user is about where its track expects it. It uses up the supposed `model.late`."""
+    cloud, expected, late = work.cloud, latest.fixes.expected[user], work.model.late
+    suppose_room(work.model, work.room.shares)
+    recall(work.hypotheses, user, BEST, cloud)
+    copy_pose(cloud.pose, expected)
+    cloud.cov[TIME, TIME] += inner(late, late) / CLOUD_RADIUS**2  # the fix's time offset may have taken that up
+    cost = _settle(work, latest, user, FOLLOWING_STEPS, least_steps=1)
+    fill_values(late, 0.0)
+    for axis in X, Y:
+        cloud.cov[axis, axis] += latest.fixes.expected_var_m2[user]
+    return cost + _apart(expected, cloud.pose, cloud.cov) / 2
 
 
 @kernel
