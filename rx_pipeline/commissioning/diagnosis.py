@@ -48,8 +48,9 @@ def diagnose(
         if isinstance(calibrated := calibrate(scenario, part, advance), list):
             result = calibrated
         else:
-            cures, scenario = _weigh_cures(calibrated, part, causes, steady=not began_s)
-            causes = [each.since(began_s) for each in cures] or causes
+            users = [name for each in causes for name in each.users]
+            cures, scenario = _weigh_cures(calibrated, part, causes, steady=bool(users) or not began_s)
+            causes = [each.since(began_s, users * (each.kind == "clock")) for each in cures] or causes
     if result:
         return [each.since(began_s) for each in result], None
     if (clipped := (measured := measure(scenario, capture.thinned())).clipped_share) > OFTEN / 10:
@@ -116,4 +117,6 @@ def _weigh_cures(
     end = calibrate(stated, capture._replace(rows=last), lambda _: None)
     if isinstance(end, Calibrated) and (fit := end.calibration).named and fit.residual_m[1] < HELPS * fit.residual_m[0]:
         return [fit.named[0]._replace(text=fit.named[0].text.replace(CURE, DRIFTS))], corrected
-    return [each for each in rest.findings if each.kind == "echoes"] or [finding("site-mismatch", UNKNOWN)], stated
+    return [each for each in rest.findings if each.kind == "echoes" or each.users] or [
+        finding("site-mismatch", UNKNOWN)
+    ], stated

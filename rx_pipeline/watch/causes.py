@@ -17,6 +17,7 @@ UNKNOWN = (
     "oscillator's phase noise, or a delay that drifts."
 )
 ECHOES = "The direct paths leave much unexplained, so fixes are degraded: in a room, set echoes = true."
+ALONE = "while the other users' do: it may send early or late, or be at another height or outside the area."
 CHECK = " `rx-pipeline check` on the same source tries more causes, such as swapped cables."
 LEAST_EXPLAINED = 0.75  # of the misfit
 MOST_DELAY_CAUSES = 2  # more would explain any antennas that are out of place
@@ -49,22 +50,25 @@ def _lateness(unknowns: Unknowns, late_s: float) -> str:
 
 
 def _timing(watcher: Watcher, unknowns: Unknowns) -> list[Finding]:
-    """Steps, and users who are late alone. All users' steps at once are the radio's."""
+    """Steps, and users who misfit alone. All users' steps at once are the radio's."""
     findings, sums, guides, listed = watcher.findings, watcher.evidence.users, unknowns.guides, []
     step_s, began_s = findings.changes.step / unknowns.geometry.band.width_hz, findings.changes.began_s
     steady_s = sums[:, LATE_SCORE] / (sums[:, LATE_INFORMATION] + 1e-9) / unknowns.geometry.band.width_hz
-    stepped, began_s = np.flatnonzero(step_s[guides:]), np.where(step_s, began_s, np.nan)
+    stepped = np.flatnonzero(step_s[guides:])
     slips = [([guide], guide) for guide in np.flatnonzero(step_s[:guides]).tolist()]
     slips += [(list(range(guides)), guides + stepped[0])] if len(stepped) > max(watcher.active / 2, 1) else []
     for numbers, cause in slips:
         how = _lateness(unknowns, step_s[cause])
         text = f"the signal of {{}} has slipped, and comes {how} than before: restart the radio's channels together."
         listed.append(finding("delay-offset", text, numbers).since(began_s[cause]))
-    late = (findings.is_late & findings.alone & (not findings.misfits)) | (step_s[guides:] != 0)
-    for user in np.flatnonzero(late & np.isnan(findings.jumped_s) & (not slips)).tolist():
+    troubled = (findings.alone & (not findings.misfits)) | (step_s[guides:] != 0)
+    for user in np.flatnonzero(troubled & np.isnan(findings.jumped_s) & (not slips)).tolist():
         name, how = unknowns.scenario.users[user].id, _lateness(unknowns, step_s[guides + user] or steady_s[user])
         text = f'User {name} sends {how} than it should: restart it, or set clock = "free" in [receiver].'
-        listed.append(finding("clock", text).since(began_s[guides + user], [name]))
+        found = finding("clock", text)
+        if not (user in stepped or findings.is_late[user]):
+            found = finding("site-mismatch", f"The paths of user {name} do not fit, {ALONE}")
+        listed.append(found.since(began_s[guides + user] if user in stepped else watcher.user_fitted_s[user], [name]))
     return listed
 
 

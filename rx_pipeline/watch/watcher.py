@@ -43,6 +43,7 @@ class Watcher(Struct):
         self.findings = Findings(setup, users, in_echoes=in_echoes)
         self.credit = 1 - (np.arange(users) + 0.5) / users  # so that users come due apart
         self.heard_s, self.unobserved_s = np.full(users, -np.inf), np.zeros(users)
+        self.user_fitted_s = np.full(users, np.nan)
         self.strays = np.zeros(users, np.int64)  # in a row
 
 
@@ -72,9 +73,9 @@ def watch_in_echoes(watcher: Watcher, echoes: Echoes, latest: Soundings) -> None
                 residual_in_echoes(_residual(watcher), echoes, latest, user)
             try_steps_in_echoes(changes, echoes, latest, user, watcher.active * _is_tracked(watcher, latest, user))
             _weigh_up(watcher, latest, user)
-            # The room would learn to excuse a step. And a first sounding with holes may be nothing but a tone.
+            # The room would learn to excuse a fault. And a first sounding with holes may be nothing but a tone.
             doubtful = watcher.observations < CONCLUDE_EVERY and latest.setup.used < latest.setup.sent_count
-            if not (doubtful or has_stepped(changes, latest.setup, user)):
+            if not (doubtful or watcher.findings.alone[user] or has_stepped(changes, latest.setup, user)):
                 learn_from_fix(echoes, latest, user, before < 0.5 <= credit or credit >= 1.5)  # between observations
             qualify_fix(watcher.findings, latest, user)
 
@@ -130,10 +131,12 @@ def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
     if cause >= 0 or jumped or due:
         forget(evidence, math.exp(-watcher.unforgotten))
         draw_conclusions(findings, evidence, latest, now_s)
-        if not findings.misfits and findings.suspicion < 1 and watcher.observations > FIRST_OBSERVATIONS:
-            watcher.fitted_s = now_s
+        fits = not findings.misfits and watcher.observations > FIRST_OBSERVATIONS
+        watcher.fitted_s = now_s if fits and findings.suspicion < 1 else watcher.fitted_s
         watcher.unforgotten, watcher.active = 0.0, 0
-        for heard_s in watcher.heard_s:
+        for other, heard_s in enumerate(watcher.heard_s):
             watcher.active += abs(now_s - heard_s) < MEMORY_S
+            if fits and not findings.misfitting[other]:
+                watcher.user_fitted_s[other] = now_s
         if not findings.misfits:
             fill_values(evidence.causes.values, 0.0)
