@@ -47,6 +47,7 @@ ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only wher
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
 MOST_APART = 16.0  # squared deviations, between the two tracks
 SUSPECTED_SHARE = 0.5  # of a fix's covariance, that may last in a shadow, and is not held against the carrier
+LINEAR_SHARE = 0.1  # of a typical path's length: with a larger error, the directions to the antennas are unsure
 MOST_PHASE_ANTENNAS, MOST_WHITENING_VALUES = 128, 2**24  # larger sites keep to tracks from delays
 LEAST_ERROR_M, LEAST_HEIGHT_ERROR_M = 0.0001, 0.01  # what no filter can know of
 HEIGHT_MEMORY_S = 3.0  # over which a height that is not followed is forgotten
@@ -63,7 +64,7 @@ class Tracker(Struct):
         self.state = np.zeros((users, STATE_SIZE))
         self.cov = np.zeros((users, STATE_SIZE, STATE_SIZE))
         self.height_m, self.height_var_m2 = np.zeros((2, users))  # from the nominal one
-        self.lasting = Lasting(users)
+        self.lasting, self.linear_m = Lasting(users), LINEAR_SHARE * geometry.typical_range_m()
         self.apart_m = np.zeros((users, 2))  # what chance does not explain of the distance between the two tracks
         self.apart_cov = np.zeros((2, 2))
         self.left = np.zeros(users, np.bool_)  # the area
@@ -248,8 +249,18 @@ def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: floa
         for row in X, Y:
             for column in X, Y:
                 cov[row, column] = _cov_by_delays(tracker, user, row, column, by_echoes)
-    sure_m2_s2 = (
-        state[SPEED + X] ** 2 + state[SPEED + Y] ** 2 - 4 * (cov[SPEED + X, SPEED + X] + cov[SPEED + Y, SPEED + Y])
-    )
-    tracker.walks[user] -= min(abs(latest.elapsed_s[user]) / WALKED_S, 1.0)
-    tracker.walks[user] = min(max(tracker.walks[user], sure_m2_s2 / WALKING_M_S**2, 0.0), 1.0)
+    # Both filters are linear. Where that fails, the fixes err the same way for seconds, and nothing averages out.
+    unaveraged = min((cov[X, X] + cov[Y, Y]) / tracker.linear_m**2, 1.0) ** 3
+    for row in X, Y:
+        for column in X, Y:
+            cov[row, column] += unaveraged * tracker.lasting.fix_cov[user, row, column]
+    _note_walking(tracker, user, abs(latest.elapsed_s[user]))
+
+
+@inline
+def _note_walking(tracker: Tracker, user: int, elapsed_s: float) -> None:
+    state, cov, sure_m2_s2 = tracker.state[user], tracker.cov[user], 0.0
+    for axis in SPEED + X, SPEED + Y:
+        sure_m2_s2 += state[axis] ** 2 - 4 * cov[axis, axis]
+    faded = tracker.walks[user] - elapsed_s / WALKED_S
+    tracker.walks[user] = min(max(faded, sure_m2_s2 / WALKING_M_S**2, 0.0), 1.0)
