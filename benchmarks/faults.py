@@ -9,14 +9,13 @@ from benchmarks.accuracy import row
 from benchmarks.tags import pieces
 from rx_pipeline import Receiver
 from rx_pipeline.front.counts import Counts
-from tests.helpers import IN_A_ROOM, ROOM, scenario_with, simulate, squared_errors
+from tests.helpers import IN_A_ROOM, ROOM, SHADOWS, scenario_with, simulate, squared_errors
 from tests.sites import RODS
 from tests.tags import crowd
 
 FROM_S, SECONDS, RATE_HZ, LOOK_EVERY = 2.0, 6, 200, 4
 FREE = {"receiver.clock": "free"}
 IN_STEP = {"receiver": {"echoes": True}, "pilots.sequence": "dft", "simulation.full_scale_dbm": None}
-SHADOWS = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
 FAULTS = {
     "a channel slips by a sample": {"waveguide.2.fault.delay_s": -1e-8},
     "the same by a tenth": {"waveguide.2.fault.delay_s": 1e-9},

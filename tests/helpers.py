@@ -21,6 +21,7 @@ DATA = Path(__file__).with_name("data")
 ANYWHERE = {"user.position_m": None}
 SEARCH = {"receiver.framing": "search"}
 ROOM = {"simulation.room": {"x_m": [-14, 13], "y_m": [-12, 15], "z_m": [0, 8], "reflection": 0.3}}
+SHADOWS = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
 IN_A_ROOM = ROOM | {"area.user_height_m": 1, "receiver.echoes": True}
 WALK = {"radio.frame_rate_hz": 25}  # with `base="demo"`: people cross the hall in a few hundred frames
 

@@ -6,7 +6,7 @@ channel's band, so two points to a sample hold all of it, and only one of the tw
 
 import numpy as np
 
-from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.delays.profile import Profiler, delay_profile
@@ -37,7 +37,7 @@ def find_jump(work: Timing, latest: Soundings, user: int) -> float:
     return best_shift(work, work.coarse, 0, latest.setup.guides)
 
 
-@kernel
+@inline
 def take_profile(work: Timing, channel: Rows, guide: int) -> None:
     coarse = work.coarse[guide]
     delay_profile(work.profiler, channel, work.profile[guide])

@@ -22,10 +22,13 @@ from rx_pipeline.watch.equations import Equations, add_equations, aim_from, alon
 from rx_pipeline.watch.residuals import Residual
 
 SIZE, BEGAN_S, SUPPORT, PROOF, COLUMNS = range(5)  # of a trial; proof is support in which no sounding counts for much
-MOST_FOR, MOST_AGAINST, ENOUGH_PROOF, JUMP_COST = 5.0, 10.0, 20.0, 11.5  # nats; the last is of a user who does jump
-AS_GOOD = 0.93  # of what that jump explains, since the equations are only linear
-MOST_SHIFT, UNSHIFTED = 6, 0.975  # samples; a squared correlation that a sixth of a sample would not leave
+MOST_FOR, MOST_AGAINST, ENOUGH_PROOF, JUMP_COST = 7.5, 15.0, 30.0, 11.5  # nats; the last is of a user who does jump
+TOLL, TOLL_IN_ECHOES = 6.0, 1.0  # nats that some step gains in each sounding, just because the track lags
+AS_GOOD = 0.93  # of what a jump explains, since the equations are only linear
+MOST_SHIFT, FAR_APART_S = 6, 0.018  # the first is in samples
+UNSHIFTED = 0.975  # a squared correlation that a shift by a tenth of a sample would not leave
 BY_ECHOES = 10.0  # deviations of a fix: how far echoes and walls can put one path, and keep it there
+MOST_WITNESSES = 4  # more rule out no more, since the walls' mirror images are the same for all
 UNDONE = 0.3  # of a step: two that add up to less have cancelled
 
 
@@ -57,36 +60,45 @@ def try_steps_in_the_open(changes: Changes, residual: Residual, latest: Sounding
     eliminate_pose(equations, residual.slope, latest, user, 1 / fixes.expected_var_m2[user])
     aim_from(equations, latest, user, fixes.expected[user])
     score, information = along(equations)
-    by_jump = max(AS_GOOD * score**2 / (2 * information + 1e-9) - JUMP_COST, 0.0)
+    without = max(AS_GOOD * score**2 / (2 * information + 1e-9) - JUMP_COST, TOLL)
     for index in range(changes.shown):
         trial, (score, information) = changes.trials[_cause(setup, user, index)], along_delay(equations, setup, index)
         old, new = trial[SIZE], score / (information + 1e-9) * fixes.strays[user]
-        for_old, for_new = old * (score - old * information / 2) - by_jump, new * score / 2 - by_jump
+        for_old, for_new = old * (score - old * information / 2) - without, new * score / 2 - without
         _add_support(trial, for_old, new, for_new, latest.time_s[user])
 
 
 @kernel
-def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, user: int, witnesses: int) -> None:
+def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, user: int, users: int, due: bool) -> None:
     """Echoes make fixes stray, and a late path passes for one. So here it is a shift of the power that proposes.
 
-    `witnesses` is the number of users who could speak against a waveguide's step, or zero if this one has no track.
+    `users` is how many are being heard, or zero if this one has no track. Soundings that are far apart always differ,
+    so in a crowd only those propose that stray or are `due`.
     """
     setup, timing, before, shifted = latest.setup, changes.timing, changes.before[user], False
     for guide, now in enumerate(timing.coarse):
         take_profile(timing, latest.message[user, guide], guide)
         shifted |= inner(now, before[guide]) ** 2 < UNSHIFTED * inner(now, now) * inner(before[guide], before[guide])
-    for index in range(changes.shown if witnesses else 0):
-        trial, new, is_guide = changes.trials[_cause(setup, user, index)], 0.0, index < setup.guides
-        if shifted:  # with free clocks, against the other waveguides
-            new = best_shift(timing, before, index, 1 if is_guide else setup.guides)
-            new -= best_shift(timing, before, index + 1, setup.guides - 1) if setup.unknowns > TIME else 0.0
-            # Chance must move so many paths alike. One comes early only if all have misled the track.
-            paths = witnesses * antenna_count(setup, index) if is_guide and new > 0 else setup.antennas
-            new *= abs(new) > BY_ECHOES * setup.samples_per_m * math.sqrt(latest.fixes.usual_var_m2[user] / paths)
+    shifted &= due or latest.fixes.strays[user] or latest.elapsed_s[user] < FAR_APART_S
+    for index in range(changes.shown if users else 0):
+        trial = changes.trials[_cause(setup, user, index)]
+        new = _shift(timing, before, setup, index, users, latest.fixes.usual_var_m2[user]) if shifted else 0.0
         for_old = _support(changes, echoes, latest, user, index, trial[SIZE]) if trial[SIZE] else 0.0
         for_new = _support(changes, echoes, latest, user, index, new) if new else 0.0
         _add_support(trial, for_old, new, for_new, latest.time_s[user])
     assign_matrix(before, timing.coarse)
+
+
+@kernel
+def _shift(timing: Timing, before: Array, setup: Setup, index: int, users: int, fix_var_m2: float) -> float:
+    """Zero if echoes could fool all its witnesses alike: the users for a waveguide's, the waveguides for a user's."""
+    guides, witnesses = (1, users) if index < setup.guides else (setup.guides, setup.guides)
+    size = best_shift(timing, before, index, guides)
+    if setup.unknowns > TIME:
+        size -= best_shift(timing, before, index + 1, setup.guides - 1)
+    paths = antenna_count(setup, index) if index < setup.guides else setup.antennas / guides
+    paths = max(paths * min(witnesses, MOST_WITNESSES) ** 2, setup.antennas * (size < 0))  # no echo comes early
+    return float(size * (abs(size) > BY_ECHOES * setup.samples_per_m * math.sqrt(fix_var_m2 / paths)))
 
 
 @kernel
@@ -100,7 +112,7 @@ def _support(changes: Changes, echoes: Echoes, latest: Soundings, user: int, ind
         for guide in range(guides):
             late[guide] = changes.step[guide] + changes.step[guides + user]
         without = min(without, cost_by_track(echoes, latest, user))
-    return float(without - cost)
+    return float(without - cost - TOLL_IN_ECHOES)
 
 
 @inline

@@ -23,6 +23,7 @@ from rx_pipeline.watch.evidence import WEIGHT, Evidence
 LEAST_WEIGHT, ODD_WEIGHT = 3.0, 35.0  # of observations; with less than the second, odd places can look like a fault
 PROVING_WEIGHT, PROVING_S = 25.0, 5.0  # either must have passed before fixes that all jumped are believed again
 FALSE_FINDING = 1e-6  # the chance of one, in a memory's length
+LATE_LIMIT = float(chdtri(1, FALSE_FINDING))
 NOTABLE_BIAS, SCATTER_AS_BIAS = 0.2, 0.25  # of that chance's chi-square; what a scatter of one more counts for
 EXCUSED = 0.35  # of the evidence that made a finding: a room learns to excuse the rest
 HARMLESS = 0.3  # a delay error of this many of one observation's deviations
@@ -57,7 +58,7 @@ class Findings(Struct):
         # By a user's own residuals; whether it misfits while most others fit; whether its track is from before a step.
         self.misfitting, self.is_late, self.alone, self.restart = np.zeros((4, users), np.bool_)
         self.widening = np.ones(users)  # the variance that its residuals show, over what the model expects
-        self.bias_limit, self.late_limit = chdtri(setup.antennas, FALSE_FINDING), chdtri(1, FALSE_FINDING)
+        self.bias_limit = chdtri(setup.antennas, FALSE_FINDING)
         self.precision, self.root = np.zeros((2, setup.antennas, setup.antennas))  # of the delay errors
 
 
@@ -78,7 +79,8 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
     for guide in range(setup.guides):
         score, information = along_delay(evidence.delays, setup, guide)
-        step[guide] *= not _is_refuted(findings, step[guide], score, information, scatter)
+        step[guide] *= not _is_refuted(step[guide], score, information, scatter, weight)
+    lost |= findings.misfits and evidence.in_echoes  # there, only a gross fault shows without a step
     for guide in range(setup.guides * (inner(step[: setup.guides], step) > 0)):
         fill_values(findings.delay_error[setup.first_antenna[guide] : setup.first_antenna[guide + 1]], step[guide])
         findings.misfits = True
@@ -87,14 +89,14 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
     for error in findings.delay_error:
         lost |= bool(abs(error) > GROSS_ERROR)
-    findings.gross = findings.misfits and (lost or evidence.in_echoes)  # there, only a gross fault shows at all
+    findings.gross = findings.misfits and lost
 
 
 @inline
-def _is_refuted(findings: Findings, step: float, score: float, information: float, scatter: float) -> bool:
-    """A fix that a step has moved far shows little of it, so only fixes that fit can speak against one."""
+def _is_refuted(step: float, score: float, information: float, scatter: float, weight: float) -> bool:
+    """A fix that a step has moved far shows little of it. Only fixes that fit, in several places, speak against one."""
     expected, shown = step**2 * information, step * score
-    sure = max(expected, score**2 / (information + 1e-9)) > 4 * findings.late_limit
+    sure = max(expected, score**2 / (information + 1e-9)) > 4 * LATE_LIMIT and weight > LEAST_WEIGHT
     return bool(sure and (shown > MOST_SHOWN * expected or (shown < LEAST_SHOWN * expected and scatter < FITTING)))
 
 
@@ -107,9 +109,9 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
         chance, step, cause = 1 / math.sqrt(weight), findings.changes.step, setup.guides + user
         score, information = sums[column.LATE_SCORE], sums[column.LATE_INFORMATION] + 1e-9
         late_var = information * (1 + 2 * HARMLESS**2 * weight + tolerated * information)
-        findings.is_late[user] = score**2 > late_var * findings.late_limit * strictness
+        findings.is_late[user] = score**2 > late_var * LATE_LIMIT * strictness
         scatter, leftover = sums[column.EXCESS_SCATTER] / weight, sums[column.LEFTOVER] / weight
-        step[cause] *= not _is_refuted(findings, step[cause], score, information, scatter)
+        step[cause] *= not _is_refuted(step[cause], score, information, scatter, weight)
         misfits = scatter - 1 > (1.5 + 4 * chance + 4 * chance**2) * strictness or findings.is_late[user]
         # In a room, a user's echoes may be stronger than the room's on average.
         misfits |= step[cause] != 0 or (leftover - 1 > (0.3 + 1.5 * chance) * strictness and not evidence.in_echoes)

@@ -71,7 +71,9 @@ def watch_in_echoes(watcher: Watcher, echoes: Echoes, latest: Soundings) -> None
             before, credit = watcher.credit[user], _earn(watcher, latest, user)
             if credit >= 1:
                 residual_in_echoes(_residual(watcher), echoes, latest, user)
-            try_steps_in_echoes(changes, echoes, latest, user, watcher.active * _is_tracked(watcher, latest, user))
+            try_steps_in_echoes(
+                changes, echoes, latest, user, watcher.active * _is_tracked(watcher, latest, user), credit >= 1
+            )
             _weigh_up(watcher, latest, user)
             # The room would learn to excuse a fault. And a first sounding with holes may be nothing but a tone.
             doubtful = watcher.observations < CONCLUDE_EVERY and latest.setup.used < latest.setup.sent_count

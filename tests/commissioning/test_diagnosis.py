@@ -205,3 +205,9 @@ def test_what_a_walk_cannot_determine_is_left_alone_and_said():
     unknowns, calibration, _ = calibrated(standing, 64)
     assert not calibration.corrections.any()
     assert "common to all waveguides is left alone" in "\n".join(describe(unknowns, calibration))
+
+
+def test_one_user_who_comes_back_far_too_late_is_named_with_the_cure():
+    late = {"user.2.fault.late_s": 2e-8, "simulation.faults_from_s": 3, "radio.frame_rate_hz": 100}
+    (finding,), _ = checked(strolling(late), 500)
+    assert (finding.kind, finding.users, 3 <= finding.began_s < 3.6) == ("clock", ("u2",), True)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rx_pipeline.jit.lanes import to_rows
-from rx_pipeline.locate.timing import Timing, best_shift, find_jump, take_profile
+from rx_pipeline.locate.timing import Timing, best_shift, find_jump
 from tests.helpers import THREE, observed, scenario_with, users
 
 
@@ -27,9 +27,6 @@ def test_a_jump_is_the_peak_of_the_powers_cross_correlation():
 @pytest.mark.parametrize(("first", "count", "expected"), [(0, 1, 5), (1, 1, -0.45), (2, 2, 5)])
 def test_a_shift_is_measured_on_the_chosen_waveguides(first, count, expected):
     latest, channel = sounded("shared")
-    timing, profiles = Timing(latest.setup, 6), []
-    for each in channel, delayed(channel, [5, -0.45, 5]):
-        for guide, rows in enumerate(to_rows(each)):
-            take_profile(timing, rows, guide)
-        profiles.append(timing.coarse.copy())
-    assert best_shift(timing, profiles[0], first, count) == pytest.approx(expected, abs=0.02)
+    latest.fixes.channel[0], latest.message[0] = to_rows(channel), to_rows(delayed(channel, [5, -0.45, 5]))
+    find_jump(timing := Timing(latest.setup, 6), latest, 0)  # it takes both profiles
+    assert best_shift(timing, timing.coarse, first, count) == pytest.approx(expected, abs=0.02)

@@ -8,6 +8,7 @@ from rx_pipeline.model.geometry import Geometry
 from sim_source.synthesis import Synthesiser
 from tests.helpers import (
     IN_A_ROOM,
+    SHADOWS,
     WALK,
     noise,
     oversize,
@@ -16,6 +17,7 @@ from tests.helpers import (
     solve_all,
     solve_tracks,
 )
+from tests.sites import FREE, RODS
 from tests.tags import crowd
 
 NO_PHASE = {"receiver.carrier_phase": False}
@@ -71,17 +73,21 @@ def test_the_ellipse_allows_for_the_antennas_images_in_a_low_ceiling():
 
 
 def test_a_stop_among_strong_echoes_is_not_taken_for_wandering_phases():
-    shadows = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
-    tracks, receiver = walks_in_a_small_room(20, shadows | {"user.stop_s": 1.5, "simulation.room.reflection": 0.5})
+    tracks, receiver = walks_in_a_small_room(20, SHADOWS | {"user.stop_s": 1.5, "simulation.room.reflection": 0.5})
     assert receiver.frames.back._tracker.by_phases.wander_rad2_s.max() < 0.01  # the simulated ones do not wander
     assert tracks.coverage > 0.9
 
 
 def test_hindsight_gives_the_ellipse_its_size_among_strong_echoes_and_deep_shadows():
-    shadows = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
-    changes = shadows | {"user.stop_s": 1.5, "simulation.room.reflection": 0.5}
+    changes = SHADOWS | {"user.stop_s": 1.5, "simulation.room.reflection": 0.5}
     deviations = np.array([walks_in_a_small_room(seed, changes)[0].deviations for seed in range(4)])
     assert (0.9 < oversize(deviations) < 1.5, np.mean(deviations > 25) < 0.025) == (True, True)
+
+
+def test_a_track_that_is_too_vague_to_be_linear_averages_no_error_away():
+    walks = [walks_in_a_small_room(seed, RODS | FREE | {"simulation.room.reflection": 0.5})[0] for seed in range(4)]
+    assert np.mean([tracks.coverage for tracks in walks]) > 0.92
+    assert np.median([tracks.spread_m for tracks in walks]) < 3 * np.median([tracks.error_m for tracks in walks])
 
 
 def test_a_dead_waveguides_noise_does_not_lead_the_track_away():

@@ -6,7 +6,8 @@ import pytest
 from rx_pipeline import Receiver
 from rx_pipeline.front.counts import Counts
 from sim_source import simulate as simulate_stream
-from tests.helpers import IN_A_ROOM, scenario_with, simulate, squared_errors
+from tests.helpers import IN_A_ROOM, SHADOWS, THIRD, THREE, scenario_with, simulate, squared_errors
+from tests.homes import home
 from tests.tags import OPEN, tag_site
 
 FREE = {"receiver.clock": "free"}
@@ -102,8 +103,7 @@ def test_a_users_small_step_is_found_though_its_fixes_hardly_stray():
 
 def test_a_fade_in_a_narrow_band_is_no_step():
     narrow = {"radio.carrier_hz": 5.8e9, "radio.sample_rate_hz": 5e7, "radio.frame_rate_hz": 1000}
-    shadows = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
-    findings, *_ = run(IN_A_ROOM, narrow, shadows, {"simulation.room.reflection": 0.55}, frames=2000)
+    findings, *_ = run(IN_A_ROOM, narrow, SHADOWS, {"simulation.room.reflection": 0.55}, frames=2000)
     assert findings == []
 
 
@@ -138,3 +138,37 @@ def test_a_reset_leaves_no_lean_behind():
     used.reset()
     ours, fresh = ([fix.cov_m2 for fix in each.process(samples[0]).users] for each in (used, Receiver(scenario)))
     np.testing.assert_allclose(ours, fresh, rtol=0.05, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_late_waveguide_that_the_fixes_take_for_an_echo_is_found_in_a_slow_stream(seed):
+    slip = {"waveguide": [*THREE["waveguide"][:2], THIRD | {"fault": {"delay_s": 2e-8}}]}
+    (finding,), *_ = run(IN_A_ROOM, slip, {"radio.frame_rate_hz": 25, "simulation.seed": seed}, frames=50)
+    assert (finding.kind, finding.waveguides) == ("delay-offset", [3])
+    assert finding.began_s == pytest.approx(FROM_S, abs=0.1)
+
+
+def test_a_slip_by_a_tenth_of_a_sample_is_found_in_a_room_and_keeps_a_stated_error():
+    slip = {"waveguide.2.fault.delay_s": 1e-9, "radio.frame_rate_hz": 1000}
+    (finding,), _, fixes, tracks = run(IN_A_ROOM, slip, frames=1500)
+    assert (finding.kind, finding.waveguides, np.mean(tracks[1000:] > 25) < 0.01) == ("delay-offset", [2], True)
+    assert np.median(fixes[1100:]) > 0.02  # the whole area as its error would leave a tenth of this
+
+
+@pytest.mark.parametrize("seed", [100, 101, 104])
+def test_a_walk_behind_walls_is_no_step(seed):
+    scenario, sounded = home(seed, 220, cabled=seed % 2, walking=True)
+    sounded.solve(receiver := Receiver(scenario))
+    assert receiver.findings() == []
+
+
+def test_a_user_who_is_too_late_for_a_step_to_be_measured_is_still_named():
+    (finding,), status, *_ = run({"user.2.fault.late_s": 2e-8})
+    assert (finding.kind, finding.users, FROM_S <= finding.began_s < FROM_S + 0.5) == ("site-mismatch", ("u2",), True)
+    np.testing.assert_allclose(np.mean(status[BEFORE:] == "ok", axis=0), [1, 0, 1, 1], atol=0.02)
+
+
+def test_one_odd_place_does_not_refute_a_step():
+    late = {"user.2.fault.late_s": 2e-8, "simulation.faults_from_s": 2, "simulation.seed": 1}
+    (finding,), *_ = run(IN_A_ROOM, SHADOWS, late, {"radio.frame_rate_hz": 25}, frames=100)
+    assert (finding.kind, finding.users) == ("clock", ("u2",))
