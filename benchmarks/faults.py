@@ -10,11 +10,11 @@ from benchmarks.tags import pieces
 from rx_pipeline import Receiver
 from rx_pipeline.front.counts import Counts
 from tests.helpers import IN_A_ROOM, ROOM, SHADOWS, scenario_with, simulate, squared_errors
-from tests.sites import RODS
+from tests.sites import FREE, RODS
 from tests.tags import crowd
 
 FROM_S, SECONDS, RATE_HZ, LOOK_EVERY = 2.0, 6, 200, 4
-FREE = {"receiver.clock": "free"}
+SLIPS = 0.1, 0.25, 0.5, 2  # samples
 IN_STEP = {"receiver": {"echoes": True}, "pilots.sequence": "dft", "simulation.full_scale_dbm": None}
 FAULTS = {
     "a channel slips by a sample": {"waveguide.2.fault.delay_s": -1e-8},
@@ -75,9 +75,14 @@ def faults():
 
 def steps(trials=12):
     """The share of slips that are named within 0.1 s or ten frames. They alternate in sign and in waveguide."""
-    for name, site in {"the hall": ("demo", IN_A_ROOM | SHADOWS), "the room of `tags`": ("tags", IN_STEP)}.items():
+    sites = {
+        "the hall": ("demo", IN_A_ROOM | SHADOWS),
+        "the room of `tags`": ("tags", IN_STEP),
+        "that room on rods": ("tags", IN_STEP | RODS),
+    }
+    for name, site in sites.items():
         for rate_hz in 1000, 200, 50:
-            shares = [np.mean([is_named(*site, rate_hz, size, seed) for seed in range(trials)]) for size in (0.5, 1, 2)]
+            shares = [np.mean([is_named(*site, rate_hz, size, seed) for seed in range(trials)]) for size in SLIPS]
             row(name, str(rate_hz), *(f"{share:.0%}" for share in shares))
 
 

@@ -48,9 +48,9 @@ def diagnose(
         if isinstance(calibrated := calibrate(scenario, part, advance), list):
             result = calibrated
         else:
-            users = [name for each in causes for name in each.users]
+            users = sorted({name for each in causes for name in each.users})
             cures, scenario = _weigh_cures(calibrated, part, causes, steady=bool(users) or not began_s)
-            causes = [each.since(began_s, users * (each.kind == "clock")) for each in cures] or causes
+            causes = [each.since(began_s, each.users or users * (each.kind == "clock")) for each in cures] or causes
     if result:
         return [each.since(began_s) for each in result], None
     if (clipped := (measured := measure(scenario, capture.thinned())).clipped_share) > OFTEN / 10:

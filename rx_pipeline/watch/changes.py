@@ -15,7 +15,7 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.echoes.hypotheses import BEST
 from rx_pipeline.locate.echoes.localizer import Echoes, cost_by_track
 from rx_pipeline.locate.timing import Timing, best_shift, take_profile
-from rx_pipeline.numerics.small import assign_matrix, fill_values, inner, total_of
+from rx_pipeline.numerics.small import assign_matrix, fill_values, inner, scale_values, total_of
 from rx_pipeline.paths import TIME, Setup, antenna_count
 from rx_pipeline.sounding import Soundings
 from rx_pipeline.watch.equations import Equations, add_equations, aim_from, along, along_delay, eliminate_pose
@@ -33,7 +33,8 @@ UNDONE = 0.3  # of a step: two that add up to less have cancelled
 
 
 class Changes(Struct):
-    def __init__(self, setup: Setup, users: int, *, in_echoes: bool) -> None:
+    def __init__(self, setup: Setup, users: int, dead: Array, *, in_echoes: bool) -> None:
+        self.dead = dead
         self.timing, self.equations = Timing(setup, MOST_SHIFT), Equations(setup.antennas, setup.antennas)
         self.before = np.zeros((users * in_echoes, *self.timing.coarse.shape))  # each user's last profiles
         self.shown = setup.guides + (setup.unknowns <= TIME)  # causes that a sounding shows: waveguides, and its user
@@ -78,6 +79,7 @@ def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, use
     setup, timing, before, shifted = latest.setup, changes.timing, changes.before[user], False
     for guide, now in enumerate(timing.coarse):
         take_profile(timing, latest.message[user, guide], guide)
+        scale_values(now, not changes.dead[guide])
         shifted |= inner(now, before[guide]) ** 2 < UNSHIFTED * inner(now, now) * inner(before[guide], before[guide])
     shifted &= due or latest.fixes.strays[user] or latest.elapsed_s[user] < FAR_APART_S
     for index in range(changes.shown if users else 0):
@@ -96,23 +98,31 @@ def _shift(timing: Timing, before: Array, setup: Setup, index: int, users: int, 
     size = best_shift(timing, before, index, guides)
     if setup.unknowns > TIME:
         size -= best_shift(timing, before, index + 1, setup.guides - 1)
+    is_early = size < 0 and setup.unknowns <= TIME  # which an echo never is
     paths = antenna_count(setup, index) if index < setup.guides else setup.antennas / guides
-    paths = max(paths * min(witnesses, MOST_WITNESSES) ** 2, setup.antennas * (size < 0))  # no echo comes early
+    paths = max(paths * min(witnesses, MOST_WITNESSES) ** 2, setup.antennas * is_early)
     return float(size * (abs(size) > BY_ECHOES * setup.samples_per_m * math.sqrt(fix_var_m2 / paths)))
 
 
 @kernel
 def _support(changes: Changes, echoes: Echoes, latest: Soundings, user: int, index: int, size: float) -> float:
-    late, guides = echoes.model.late, latest.setup.guides
+    late, guides, by_fix = echoes.model.late, latest.setup.guides, echoes.hypotheses.cost[user, BEST]
     for guide in range(guides):
         late[guide] = size * (index in (guide, guides))
-    cost = cost_by_track(echoes, latest, user)
-    without = echoes.hypotheses.cost[user, BEST] + JUMP_COST * min(latest.fixes.off_track[user], 1.0)
-    if cost < without:  # it must also beat the track itself, with the steps that are known
+    cost, jumped = cost_by_track(echoes, latest, user), min(latest.fixes.off_track[user], 1.0)
+    if _cancels(changes.step[_cause(latest.setup, user, index)], size):  # then it is the track that is wrong
+        cost, jumped = min(cost, by_fix), 1.0
+    without = by_fix + JUMP_COST * jumped
+    if cost < without:  # it must also beat the track itself, with the known steps unless the fix has jumped since
         for guide in range(guides):
-            late[guide] = changes.step[guide] + changes.step[guides + user]
+            late[guide] = (changes.step[guide] + changes.step[guides + user]) * (jumped < 1)
         without = min(without, cost_by_track(echoes, latest, user))
     return float(without - cost - TOLL_IN_ECHOES)
+
+
+@inline
+def _cancels(step: float, size: float) -> bool:
+    return abs(step + size) < UNDONE * abs(size)
 
 
 @inline
@@ -141,10 +151,12 @@ def believe_step(changes: Changes, setup: Setup, user: int) -> int:
         each = _cause(setup, user, index)
         if trials[each, PROOF] >= ENOUGH_PROOF and (cause < 0 or trials[each, SUPPORT] > trials[cause, SUPPORT]):
             cause = each
+    if 0 <= cause < setup.guides and trials[cause, SUPPORT] < total_of(trials[setup.guides :, SUPPORT]):
+        return -1  # a step of the whole radio shows as one of each user, and those are slower to be proven
     if cause >= 0:
         changes.began_s[cause] = changes.began_s[cause] if changes.step[cause] else trials[cause, BEGAN_S]
-        changes.step[cause] += trials[cause, SIZE]
-        changes.step[cause] *= abs(changes.step[cause]) > UNDONE * abs(trials[cause, SIZE])
+        step, size = changes.step[cause], trials[cause, SIZE]
+        changes.step[cause] = 0.0 if _cancels(step, size) else step + size
         for other, trial in enumerate(trials):  # only other users' own steps stay on trial
             if min(cause, other) < setup.guides or other == cause:
                 fill_values(trial, 0.0)

@@ -48,8 +48,8 @@ class Findings(Struct):
     too_few: bool = variable(start=False)  # whether the antennas that are heard cannot fix a pose
 
     def __init__(self, setup: Setup, users: int, *, in_echoes: bool) -> None:
-        self.changes, self.sensitivity = Changes(setup, users, in_echoes=in_echoes), Sensitivity(setup)
         self.dead, self.heard_s = np.zeros(setup.guides, np.bool_), np.full(setup.guides, np.nan)  # last heard well
+        self.changes, self.sensitivity = Changes(setup, users, self.dead, in_echoes=in_echoes), Sensitivity(setup)
         # A front end's to find: each waveguide's image, and the share of the time that others take of each subcarrier.
         self.image, self.covered = np.zeros(setup.guides, complex), np.zeros(setup.subcarriers)
         self.stated_var = float(setup.survey_var.mean()) or (USUAL_SURVEY_M * setup.samples_per_m) ** 2

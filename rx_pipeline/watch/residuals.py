@@ -17,7 +17,7 @@ from rx_pipeline.locate.echoes.likelihood import LEAST_SNR, guide_snr, place_pat
 from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.locate.echoes.wiener import invert_covariance
 from rx_pipeline.numerics.linalg import add_scaled, clear, combine, dot, energy, power
-from rx_pipeline.numerics.small import assign_values, fill_values
+from rx_pipeline.numerics.small import assign_matrix, assign_values, fill_values
 from rx_pipeline.paths import POSE_SIZE, Setup, antenna_count, range_m, steer, trace
 from rx_pipeline.sounding import Soundings
 from rx_pipeline.watch.equations import Equations
@@ -44,8 +44,7 @@ def residual_in_the_open(residual: Residual, latest: Soundings, user: int) -> No
     """It takes the measured channel, in which nothing of the other users is left."""
     for guide in range(latest.setup.guides):
         rows = _place_shapes(residual, latest, user, guide)
-        for row in range(rows):
-            assign_values(residual.weighted[row], residual.shapes[row])
+        assign_matrix(residual.weighted[:rows], residual.shapes)
         _add_guide(residual, latest, user, guide, rows)
 
 

@@ -172,3 +172,33 @@ def test_one_odd_place_does_not_refute_a_step():
     late = {"user.2.fault.late_s": 2e-8, "simulation.faults_from_s": 2, "simulation.seed": 1}
     (finding,), *_ = run(IN_A_ROOM, SHADOWS, late, {"radio.frame_rate_hz": 25}, frames=100)
     assert (finding.kind, finding.users) == ("clock", ("u2",))
+
+
+@pytest.mark.parametrize(("place", "late_s"), [({}, 6e-9), (IN_A_ROOM, -2e-8)], ids=["open", "room"])
+def test_a_step_of_all_waveguides_is_blamed_on_none_alone(place, late_s):
+    (finding,), *_ = run(place, {"waveguide.fault.delay_s": late_s}, frames=300)
+    assert (finding.kind, finding.waveguides) == ("delay-offset", [1, 2])
+
+
+def test_a_step_that_is_undone_in_a_room_is_forgotten_though_nobody_walks():
+    standing = [{"id": f"u{number}", "position_m": at} for number, at in enumerate([[2, -3.5], [-7, -7], [4.7, 6]])]
+    standing[0]["fault"] = {"late_s": 5e-9}
+    findings, status, *_ = run(IN_A_ROOM, {"user": standing, "simulation.faults_until_s": 1.5})
+    assert (findings, set(status[BEFORE + 5 : 375, 0]), set(status[-80:, 0])) == ([], {"degraded"}, {"ok"})
+
+
+def test_a_second_slip_of_the_same_size_counts_too():
+    scenario = scenario_with(IN_A_ROOM, {"radio.frame_rate_hz": 250}, base="demo")
+    receiver, steps = Receiver(scenario), []
+    for slips in range(3):
+        batch = simulate(scenario_with({"waveguide.2.fault.delay_s": -1e-8 * slips}, base=scenario), 300)
+        receiver.process_many(batch.samples[100 * slips :][:100])
+        steps.append(receiver.frames.back.watcher.findings.changes.step[1])
+    np.testing.assert_allclose(steps, [0, -1, -2], atol=0.2)
+
+
+def test_a_dead_waveguide_hides_no_slip_of_another():
+    first, second = THREE["waveguide"][:2]
+    guides = [first, second | {"fault": {"delay_s": 5e-9}}, THIRD | {"fault": {"dead": True}}]
+    findings, *_ = run(IN_A_ROOM, {"waveguide": guides}, frames=1250)
+    assert [(each.kind, each.waveguides) for each in findings] == [("dead-waveguide", [3]), ("delay-offset", [2])]
