@@ -112,7 +112,8 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
         findings.is_late[user] = score**2 > late_var * LATE_LIMIT * strictness
         scatter, leftover = sums[column.EXCESS_SCATTER] / weight, sums[column.LEFTOVER] / weight
         step[cause] *= not _is_refuted(step[cause], score, information, scatter, weight)
-        misfits = scatter - 1 > (1.5 + 4 * chance + 4 * chance**2) * strictness or findings.is_late[user]
+        # In a room one place weighs up to one and a half, and no scatter of its own reaches this limit.
+        misfits = scatter - 1 > (1.5 + 4 * chance + 6 * chance**2) * strictness or findings.is_late[user]
         # In a room, a user's echoes may be stronger than the room's on average.
         misfits |= step[cause] != 0 or (leftover - 1 > (0.3 + 1.5 * chance) * strictness and not evidence.in_echoes)
         excess = max(sums[column.SCATTER] / weight - 1 - (1 if evidence.in_echoes else 3) * chance, 0.0)

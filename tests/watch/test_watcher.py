@@ -156,8 +156,9 @@ def test_a_steady_offset_that_the_fixes_absorb_is_found_on_a_walk_and_blamed_on_
     assert [finding.kind in {"delay-offset", "site-mismatch"} for finding in receiver.findings()] == [True]
 
 
-def test_a_first_few_odd_places_raise_no_alarm():
-    receiver = Receiver(scenario := cell_site({"simulation.seed": 7}))
+@pytest.mark.parametrize(("site", "seed"), [(cell_site, 7), (tag_site, 2)], ids=["phones", "tags"])
+def test_a_first_few_odd_places_raise_no_alarm(site, seed):
+    receiver = Receiver(scenario := site({"simulation.seed": seed}))
     stream = receiver.open_stream(Counts(), 0.0)
     stream.queue.push(0, simulate_stream(scenario, 50).samples, 0)
     assert {tuple(kinds(receiver)) for _ in iter(stream.next, None)} == {()}
