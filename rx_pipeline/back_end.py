@@ -34,7 +34,7 @@ from rx_pipeline.track.gains import Whiteners
 from rx_pipeline.track.strays import Strays, find_strays
 from rx_pipeline.track.tracker import NO_TRACK, Tracker, track_in_echoes, track_in_the_open
 from rx_pipeline.watch.unknowns import Unknowns
-from rx_pipeline.watch.watcher import Watcher, watch_in_echoes, watch_in_the_open
+from rx_pipeline.watch.watcher import Watcher, watch
 
 Work = TypeVar("Work", bound=Struct)
 MOST_ECHO_POINTS = 2048  # of the small grid: the echo model's time and memory grow with their square
@@ -109,7 +109,7 @@ class BackEnd:
         tracker.walks[:] = changes.trials[:] = 0
 
     def new_watcher(self) -> Watcher:
-        return Watcher(self.setup, len(self.scenario.users), self.unknowns.log_response, in_echoes=self._in_echoes)
+        return Watcher(self.latest, self.unknowns.log_response, in_echoes=self._in_echoes)
 
     def forget_conditions(self) -> None:
         self.watcher.take_over(self.new_watcher())
@@ -134,7 +134,7 @@ class BackEnd:
             )
         else:
             self.fit_poses = self._shared("locate", locate_by_delays, locators)
-        self._watch = bind(watch_in_the_open, self.watcher, latest)
+        self._watch = bind(watch, self.watcher, None, latest)
         self._track = bind(track_in_the_open, self._tracker, self.watcher.findings, latest)
 
     def _bind_echoes(self) -> None:
@@ -143,7 +143,7 @@ class BackEnd:
         whiteners = Whiteners(setup, len(self.scenario.users) * tracker.uses_phase)
         self.echoes = works[0]
         self.estimate_delays, self.fit_poses = lambda: None, self._shared("echoes", locate_in_echoes, works)
-        self._watch = bind(watch_in_echoes, self.watcher, works[0], latest)
+        self._watch = bind(watch, self.watcher, works[0], latest)
         self._track = bind(track_in_echoes, tracker, whiteners, works[0], self.watcher.findings, latest)
 
     def _each_thread(self, make: Callable[..., Work], *arguments: object) -> list[Work]:

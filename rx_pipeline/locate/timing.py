@@ -12,7 +12,7 @@ from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.delays.profile import Profiler, delay_profile
 from rx_pipeline.numerics.linalg import power
 from rx_pipeline.numerics.small import fill_values, total_of
-from rx_pipeline.paths import Setup
+from rx_pipeline.paths import Setup, path_delay, range_m
 from rx_pipeline.sounding import Soundings
 
 HALF = WIDTH // 2  # of a sample, in a profile
@@ -46,6 +46,15 @@ def take_profile(work: Timing, channel: Rows, guide: int) -> None:
     mean = total_of(coarse) / len(coarse)
     for point in range(len(coarse)):
         coarse[point] -= mean
+
+
+@inline
+def expect_profiles(coarse: Array, setup: Setup, pose: Array) -> None:
+    """The direct paths' strengths over delay, each as one point."""
+    for guide, points in enumerate(coarse):
+        fill_values(points, 0.0)
+        for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
+            points[round(2 * path_delay(setup, pose, antenna)) % len(points)] += 1 / range_m(setup, pose, antenna)
 
 
 @kernel

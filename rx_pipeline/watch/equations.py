@@ -48,18 +48,13 @@ def along_delay(equations: Equations, setup: Setup, guide: int) -> tuple[float, 
     return along(equations)
 
 
-@inline
-def aim_from(equations: Equations, latest: Soundings, user: int, pose: Array) -> None:
-    """Sets the direction to how much later the fix's paths are than a user at this pose would make them."""
-    for antenna in range(latest.setup.antennas):
-        equations.direction[antenna] = fitted_delay(latest, user, antenna) - path_delay(latest.setup, pose, antenna)
-
-
 @kernel
 def eliminate_pose(equations: Equations, slope: Array, latest: Soundings, user: int, track_precision: float) -> None:
     """Leaves what no pose accounts for. A track that has any precision shows the errors that the fix has absorbed."""
     setup, response = latest.setup, equations.response
-    aim_from(equations, latest, user, latest.fixes.expected[user] if track_precision else latest.fixes.pose[user])
+    pose = latest.fixes.expected[user] if track_precision else latest.fixes.pose[user]
+    for antenna in range(setup.antennas):
+        equations.direction[antenna] = fitted_delay(latest, user, antenna) - path_delay(setup, pose, antenna)
     along(equations)
     for row in range(len(response)):
         equations.score[row] += response[row]

@@ -110,6 +110,14 @@ def _count_repeats(evidence: Evidence, latest: Soundings, user: int, since_s: fl
 
 
 @inline
+def along_cause(evidence: Evidence, setup: Setup, cause: int) -> tuple[float, float]:
+    """The score and information of a waveguide's lateness, or with a number beyond the last, of a user's."""
+    if cause < setup.guides:
+        return along_delay(evidence.delays, setup, cause)
+    return evidence.users[cause - setup.guides, LATE_SCORE], evidence.users[cause - setup.guides, LATE_INFORMATION]
+
+
+@inline
 def forget(evidence: Evidence, kept: float) -> None:
     for sums in evidence.sums, evidence.delays.values, evidence.causes.values:
         scale_values(sums, kept)

@@ -16,7 +16,7 @@ from rx_pipeline.numerics.small import assign_matrix, cholesky, fill_values, inn
 from rx_pipeline.paths import Setup, antenna_count
 from rx_pipeline.sounding import AMBIGUOUS, OK, UNEXPLAINED, Soundings
 from rx_pipeline.watch import evidence as column
-from rx_pipeline.watch.changes import Changes
+from rx_pipeline.watch.changes import LEAST_SHOWN, Changes
 from rx_pipeline.watch.equations import along_delay
 from rx_pipeline.watch.evidence import WEIGHT, Evidence
 
@@ -31,7 +31,7 @@ USUAL_SURVEY_M, SURVEY_SEEN = 0.003, 0.4  # an antenna's error unless stated; th
 WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
 DEAD_SNR, DEAD_SHARE = 0.25, 0.02  # a dead waveguide is below both; the second is of the best one's SNR
 LEAST_DIRECT, LEAST_ECHOES = 0.2, 0.02  # of a waveguide's power: a smaller leftover is rather a path out of place
-LEAST_SHOWN, MOST_SHOWN = 0.2, 2.5  # of a true step, by the residuals; with more it was the start of a drift
+MOST_SHOWN = 2.5  # of a true step, by the residuals; with more it was the start of a drift
 FITTING = 1.5  # the most scatter of fixes that fit
 HIDDEN = 25.0  # a path out of place moves the fix, which hides about this many times the variance that shows
 HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all paths have
@@ -47,9 +47,10 @@ class Findings(Struct):
     gross: bool = variable(start=False)  # whether no error can be stated
     too_few: bool = variable(start=False)  # whether the antennas that are heard cannot fix a pose
 
-    def __init__(self, setup: Setup, users: int, *, in_echoes: bool) -> None:
+    def __init__(self, latest: Soundings) -> None:
+        setup, users = latest.setup, len(latest.power)
         self.dead, self.heard_s = np.zeros(setup.guides, np.bool_), np.full(setup.guides, np.nan)  # last heard well
-        self.changes, self.sensitivity = Changes(setup, users, self.dead, in_echoes=in_echoes), Sensitivity(setup)
+        self.changes, self.sensitivity = Changes(latest, self.dead), Sensitivity(setup)
         # A front end's to find: each waveguide's image, and the share of the time that others take of each subcarrier.
         self.image, self.covered = np.zeros(setup.guides, complex), np.zeros(setup.subcarriers)
         self.stated_var = float(setup.survey_var.mean()) or (USUAL_SURVEY_M * setup.samples_per_m) ** 2

@@ -14,11 +14,11 @@ from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.echoes.localizer import Echoes, learn_from_fix
 from rx_pipeline.locate.echoes.room import reverberance
 from rx_pipeline.numerics.small import fill_values
-from rx_pipeline.paths import Setup
 from rx_pipeline.sounding import ABSENT, AMBIGUOUS, Soundings, fresh_users
-from rx_pipeline.watch.changes import believe_step, has_stepped, is_on_trial, try_steps_in_echoes, try_steps_in_the_open
+from rx_pipeline.watch.changes import believe_step, has_stepped
 from rx_pipeline.watch.evidence import LEAST_LASTING, Evidence, add_residual, forget
 from rx_pipeline.watch.findings import Findings, draw_conclusions, qualify_fix
+from rx_pipeline.watch.proposals import try_steps_in_echoes, try_steps_in_the_open
 from rx_pipeline.watch.residuals import Residual, residual_in_echoes, residual_in_the_open
 
 MEMORY_S, LEAST_MEMORY, MOST_MEMORY = 2.0, 64, 1024  # twice the first where errors last; the others are observations
@@ -37,10 +37,11 @@ class Watcher(Struct):
     unforgotten: float = variable(0.0)  # memories' lengths that have passed since `forget`
     fitted_s: float = variable(np.nan)  # when the site last fitted, if it ever has for long
 
-    def __init__(self, setup: Setup, users: int, log_response: Array, *, in_echoes: bool) -> None:
+    def __init__(self, latest: Soundings, log_response: Array, *, in_echoes: bool) -> None:
+        setup, users = latest.setup, len(latest.power)
         self.brief, self.thorough = (Residual(setup, log_response, thorough=each) for each in (False, True))
         self.evidence = Evidence(setup, users, len(self.thorough.equations.score), in_echoes=in_echoes)
-        self.findings = Findings(setup, users, in_echoes=in_echoes)
+        self.findings = Findings(latest)
         self.credit = 1 - (np.arange(users) + 0.5) / users  # so that users come due apart
         self.heard_s, self.unobserved_s = np.full(users, -np.inf), np.zeros(users)
         self.user_fitted_s = np.full(users, np.nan)
@@ -48,43 +49,31 @@ class Watcher(Struct):
 
 
 @kernel
-def watch_in_the_open(watcher: Watcher, latest: Soundings) -> None:
-    for user in fresh_users(latest):
-        if latest.fixes.status[user] != ABSENT:
-            changes, residual = watcher.findings.changes, _residual(watcher)
-            in_question = latest.fixes.strays[user] or is_on_trial(changes, latest.setup, user)
-            in_question &= _is_tracked(watcher, latest, user)
-            if _earn(watcher, latest, user) >= 1 or in_question:
-                residual_in_the_open(residual, latest, user)
-                if in_question:
-                    try_steps_in_the_open(changes, residual, latest, user)
-                _weigh_up(watcher, latest, user)
-            qualify_fix(watcher.findings, latest, user)
-
-
-@kernel
-def watch_in_echoes(watcher: Watcher, echoes: Echoes, latest: Soundings) -> None:
-    changes, lasting = watcher.findings.changes, LASTING_IF_GATHERED if watcher.gathers else 1.0
-    watcher.evidence.lasting = max(lasting * reverberance(echoes.room), LEAST_LASTING)
+def watch(watcher: Watcher, echoes: Echoes | None, latest: Soundings) -> None:
+    """It is compiled apart for the open, where there are no `echoes`."""
+    findings, lasting = watcher.findings, LASTING_IF_GATHERED if watcher.gathers else 1.0
+    if echoes is not None:
+        watcher.evidence.lasting = max(lasting * reverberance(echoes.room), LEAST_LASTING)
     for user in fresh_users(latest):
         if latest.fixes.status[user] != ABSENT:
             before, credit = watcher.credit[user], _earn(watcher, latest, user)
-            if credit >= 1:
-                residual_in_echoes(_residual(watcher), echoes, latest, user)
-            try_steps_in_echoes(
-                changes, echoes, latest, user, watcher.active * _is_tracked(watcher, latest, user), credit >= 1
-            )
+            tracked = latest.fixes.expected_var_m2[user] < np.inf and not (findings.restart[user] or watcher.gathers)
+            if echoes is None:
+                if credit >= 1:
+                    residual_in_the_open(_residual(watcher), latest, user)
+                try_steps_in_the_open(findings.changes, latest, user, tracked)
+            else:
+                if credit >= 1:
+                    residual_in_echoes(_residual(watcher), echoes, latest, user)
+                try_steps_in_echoes(findings.changes, echoes, latest, user, watcher.active * tracked, credit >= 1)
             _weigh_up(watcher, latest, user)
-            # The room would learn to excuse a fault. And a first sounding with holes may be nothing but a tone.
-            doubtful = watcher.observations < CONCLUDE_EVERY and latest.setup.used < latest.setup.sent_count
-            if not (doubtful or watcher.findings.alone[user] or has_stepped(changes, latest.setup, user)):
-                learn_from_fix(echoes, latest, user, before < 0.5 <= credit or credit >= 1.5)  # between observations
-            qualify_fix(watcher.findings, latest, user)
-
-
-@inline
-def _is_tracked(watcher: Watcher, latest: Soundings, user: int) -> bool:
-    return bool(latest.fixes.expected_var_m2[user] < np.inf) and not (watcher.findings.restart[user] or watcher.gathers)
+            if echoes is not None:
+                # The room would learn to excuse a fault. And a first sounding with holes may be nothing but a tone.
+                doubtful = watcher.observations < CONCLUDE_EVERY and latest.setup.used < latest.setup.sent_count
+                is_due = before < 0.5 <= credit or credit >= 1.5  # between observations
+                if not (doubtful or findings.alone[user] or has_stepped(findings.changes, latest.setup, user)):
+                    learn_from_fix(echoes, latest, user, is_due)
+            qualify_fix(findings, latest, user)
 
 
 @inline
@@ -107,7 +96,7 @@ def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
 @kernel
 def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
     findings, evidence, now_s = watcher.findings, watcher.evidence, latest.time_s[user]
-    cause, straying = believe_step(findings.changes, latest.setup, user), 0
+    cause, straying = believe_step(findings.changes, evidence, latest.setup, user), 0
     for other in range(len(watcher.strays) * (watcher.strays[user] > 0 and not watcher.gathers)):
         straying += watcher.strays[other] >= JUMP_STRAYS and abs(now_s - watcher.heard_s[other]) < MEMORY_S
     jumped, slipped = straying > max(JUMP_SHARE * watcher.active, 1), 0 <= cause < latest.setup.guides

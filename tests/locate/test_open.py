@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
 from rx_pipeline.front.frames.clocks import share_clock
 from rx_pipeline.jit.compile import kernel
+from rx_pipeline.jit.lanes import from_rows
 from rx_pipeline.locate.open.fit import Fit
 from rx_pipeline.locate.open.refine import refine
+from rx_pipeline.locate.open.supposition import Supposition, cost_in_the_open
 from rx_pipeline.locate.open.trilateration import Trilateration, trilaterate
 from rx_pipeline.locate.search import RIDGE, Grid, Search, scan_area
 from rx_pipeline.model import waveform
@@ -53,6 +55,21 @@ def test_the_joint_fit_matches_scipy(settings):
     assert refine(fit, frame, 0) == pytest.approx(best.cost, abs=2)  # the gains' prior adds about one
     assert np.abs((fit.pose[:, :each].ravel() - best.x) / np.sqrt(cov.diagonal())).max() < 0.1
     np.testing.assert_allclose(fit.cov["real"].reshape(len(cov), -1)[:, : len(cov)], cov, atol=0.02 * cov.max())
+
+
+@pytest.mark.parametrize("late", [[0.0, 0], [0.02, 0], [-0.01, -0.01]])
+def test_a_supposed_step_costs_the_least_sum_of_the_misfit_and_the_distance_from_the_track(late):
+    geometry, frame, _ = observed(scenario := scenario_with(), SPOTS_M, 1e-11)
+    heard, expected_m = from_rows(frame.message[0], scenario.radio.subcarriers), np.add(SPOTS_M[0], [0.08, -0.06])
+
+    def plain(spot_m):
+        delays = geometry.delay_samples(spot_m).reshape(2, 3)
+        left = [projection_residual(scenario, heard[guide], delays[guide] + late[guide]) for guide in range(2)]
+        return np.sum(np.abs(left) ** 2) / 1e-11 + np.sum((spot_m - expected_m) ** 2) / (2 * 0.03**2)
+
+    work, least = Supposition(frame), minimize(plain, expected_m, method="Nelder-Mead").fun
+    work.pose[:2], frame.fixes.expected_var_m2[0] = expected_m, 0.03**2
+    assert cost_in_the_open(work, frame, 0, np.array(late)) == pytest.approx(least, abs=0.5)
 
 
 @kernel

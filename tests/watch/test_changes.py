@@ -163,7 +163,7 @@ def test_a_walk_behind_walls_is_no_step(seed):
 
 
 def test_a_user_who_is_too_late_for_a_step_to_be_measured_is_still_named():
-    (finding,), status, *_ = run({"user.2.fault.late_s": 2e-8})
+    (finding,), status, *_ = run({"user.2.fault.late_s": 8e-8})
     assert (finding.kind, finding.users, FROM_S <= finding.began_s < FROM_S + 0.5) == ("site-mismatch", ("u2",), True)
     np.testing.assert_allclose(np.mean(status[BEFORE:] == "ok", axis=0), [1, 0, 1, 1], atol=0.02)
 
@@ -202,3 +202,28 @@ def test_a_dead_waveguide_hides_no_slip_of_another():
     guides = [first, second | {"fault": {"delay_s": 5e-9}}, THIRD | {"fault": {"dead": True}}]
     findings, *_ = run(IN_A_ROOM, {"waveguide": guides}, frames=1250)
     assert [(each.kind, each.waveguides) for each in findings] == [("dead-waveguide", [3]), ("delay-offset", [2])]
+
+
+@pytest.mark.parametrize(
+    ("changes", "key", "samples", "blamed"),
+    [
+        ({}, "waveguide.2.fault.delay_s", -1, ("delay-offset", [2], ())),
+        ({"simulation.tx_power_dbm": 25}, "waveguide.1.fault.delay_s", 2, ("delay-offset", [1], ())),
+        (FREE | THREE, "waveguide.2.fault.delay_s", 3, ("delay-offset", [2], ())),
+        ({"simulation.seed": 6}, "user.3.fault.late_s", 1, ("clock", [], ("u3",))),  # it misfits, and does not stray
+        ({"area.user_height_sd_m": 0.2}, "user.3.fault.late_s", 2, ("clock", [], ("u3",))),
+        ({"simulation.seed": 12}, "waveguide.fault.delay_s", -4, ("delay-offset", [1, 2], ())),
+    ],
+)
+def test_a_step_of_whole_samples_is_measured_in_the_open(changes, key, samples, blamed):
+    (finding,), _, _, tracks = run(changes, {key: samples * 1e-8}, frames=300)
+    assert (finding.kind, finding.waveguides, finding.users) == blamed
+    assert float(finding.text.split("(")[1].split()[0]) == pytest.approx(abs(samples), abs=0.05)
+    assert np.mean(tracks[BEFORE:] > 25) < 0.02
+
+
+@pytest.mark.parametrize(("seed", "guide", "late_s"), [(1, 2, -2.5e-9), (3, 2, 3.5e-9), (6, 1, -3.5e-9)])
+def test_an_offset_that_was_there_from_the_start_is_no_slip(seed, guide, late_s):
+    steady = {f"waveguide.{guide}.fault.delay_s": late_s, "simulation.faults_from_s": 0, "simulation.seed": seed}
+    findings, *_ = run(IN_A_ROOM, SHADOWS, steady, {"radio.frame_rate_hz": 200}, frames=800)
+    assert ["slipped" in finding.text for finding in findings] == [False]

@@ -28,7 +28,7 @@ from rx_pipeline.locate.sensitivity import Sensitivity
 from rx_pipeline.locate.verdict import SEPARATE, Candidates, add_candidate, judge, outside_penalty, weigh_rivals
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.numerics.linalg import power
-from rx_pipeline.numerics.small import assign_matrix, fill_values, inner
+from rx_pipeline.numerics.small import assign_matrix, assign_values, fill_values, inner
 from rx_pipeline.paths import TIME, Setup, X, Y, copy_pose, squared_deviations
 from rx_pipeline.sounding import ABSENT, AMBIGUOUS, OK, Soundings, channel_power, is_heard, mark_absent, share_of
 
@@ -106,15 +106,16 @@ def _settle(work: Echoes, latest: Soundings, user: int, most_steps: int, least_s
 
 
 @kernel
-def cost_by_track(work: Echoes, latest: Soundings, user: int) -> float:
-    """Of the sounding, if the user is about where its track expects it. It uses up the supposed `model.late`."""
-    cloud, expected, late = work.cloud, latest.fixes.expected[user], work.model.late
+def cost_in_echoes(work: Echoes, latest: Soundings, user: int, late: Array) -> float:
+    """Of the sounding, if the user is about where its track expects it and the waveguides are so many samples late."""
+    cloud, expected = work.cloud, latest.fixes.expected[user]
+    assign_values(work.model.late, late)
     suppose_room(work.model, work.room.shares)
     recall(work.hypotheses, user, BEST, cloud)
     copy_pose(cloud.pose, expected)
     cloud.cov[TIME, TIME] += inner(late, late) / CLOUD_RADIUS**2  # the fix's time offset may have taken that up
     cost = _settle(work, latest, user, FOLLOWING_STEPS, least_steps=1)
-    fill_values(late, 0.0)
+    fill_values(work.model.late, 0.0)
     for axis in X, Y:
         cloud.cov[axis, axis] += latest.fixes.expected_var_m2[user]
     return cost + _apart(expected, cloud.pose, cloud.cov) / 2

@@ -28,6 +28,7 @@ class Fit(Struct):
         self.channel, self.weight = channel, weight
         self.pose = np.zeros((slots, POSE_SIZE))  # the start, and the result
         self.slack = np.zeros((slots, setup.antennas))  # each path's delay beyond the pose's
+        self.late = np.zeros(setup.guides)  # a supposed step in each waveguide's delay
         self.present = np.ones(slots, np.bool_)  # a slot that is not has no paths
         self.step = zero_rows(parameters)
         self.gradient = zero_rows(parameters)

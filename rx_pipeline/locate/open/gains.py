@@ -27,7 +27,7 @@ def _place_atoms(setup: Setup, fit: Fit, guide: int) -> None:
             path, number = slot * count + antenna, setup.first_antenna[guide] + antenna
             delay = trace(setup, fit.pose[slot], number, fit.delay_gradient[path]) + fit.slack[slot, number]
             if fit.present[slot]:
-                steer(setup, fit.atoms[path], delay, setup.occupied)
+                steer(setup, fit.atoms[path], delay + fit.late[guide], setup.occupied)
             else:
                 clear(fit.atoms[path])
 

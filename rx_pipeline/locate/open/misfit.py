@@ -13,13 +13,19 @@ def expected_misfit(setup: Setup) -> float:
 
 
 @inline
+def inflation(setup: Setup, misfit: float) -> float:
+    """Of a fit's variances. What is left may be no white noise, and at worst it lies on the paths."""
+    return 1 + (misfit > setup.limits.misfit) * (misfit - expected_misfit(setup)) / setup.antennas
+
+
+@inline
 def weigh_misfit(latest: Soundings, user: int) -> float:
-    """Returns the fix's inflation. What is left may be no white noise, and at worst it lies on the paths."""
+    """Returns the fix's inflation."""
     setup, fixes = latest.setup, latest.fixes
-    excess = 0.0 if fixes.misfit[user] <= setup.limits.misfit else fixes.misfit[user] - expected_misfit(setup)
+    fixes.inflation[user] = inflation(setup, fixes.misfit[user])
+    excess = (fixes.inflation[user] - 1) * setup.antennas
     fixes.channel_var[user] += excess * latest.message_var[user] / (setup.guides * setup.used)
-    fixes.inflation[user] = inflation = 1 + excess / setup.antennas
-    return float(inflation)
+    return float(fixes.inflation[user])
 
 
 @kernel
