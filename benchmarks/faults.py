@@ -14,7 +14,7 @@ from tests.sites import FREE, RODS
 from tests.tags import crowd
 
 FROM_S, SECONDS, RATE_HZ, LOOK_EVERY = 2.0, 6, 200, 4
-SLIPS = 0.1, 0.25, 0.5, 2  # samples
+SLIPS = 0.1, 0.25, 0.5, 2, 8  # samples
 IN_STEP = {"receiver": {"echoes": True}, "pilots.sequence": "dft", "simulation.full_scale_dbm": None}
 FAULTS = {
     "a channel slips by a sample": {"waveguide.2.fault.delay_s": -1e-8},
@@ -76,7 +76,8 @@ def faults():
 def steps(trials=12):
     """The share of slips that are named within 0.1 s or ten frames. They alternate in sign and in waveguide."""
     sites = {
-        "the hall": ("demo", IN_A_ROOM | SHADOWS),
+        "the hall, in the open": ("demo", {}),
+        "with walls": ("demo", IN_A_ROOM | SHADOWS),
         "the room of `tags`": ("tags", IN_STEP),
         "that room on rods": ("tags", IN_STEP | RODS),
     }

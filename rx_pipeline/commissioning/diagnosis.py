@@ -105,7 +105,7 @@ def _weigh_cures(
     unknowns, calibration, changes, rest = calibrated
     stated, corrected = unknowns.scenario, unchecked(unknowns.scenario, changes)
     named = [each for each in causes if each.kind == "iq-imbalance"] + calibration.named
-    if not rest.misfits:
+    if all(each.kind == "iq-imbalance" for each in filter(is_misfit, rest.findings)):  # free clocks only hide an image
         return named, corrected
     if own := [each for each in rest.findings if each.kind == "crosstalk" or (each.users and stated.fits_time_offset)]:
         return own, stated

@@ -25,7 +25,7 @@ from rx_pipeline.watch.evidence import Evidence, along_cause
 SIZE, BEGAN_S, SUPPORT, PROOF, COLUMNS = range(5)  # of a trial; proof is support in which no sounding counts for much
 MOST_FOR, MOST_AGAINST, ENOUGH_PROOF, JUMP_COST = 7.5, 15.0, 30.0, 11.5  # nats; the last is of a user who does jump
 TOLL, TOLL_IN_ECHOES = 6.0, 1.0  # nats that some step gains in each sounding, just because the track lags
-MOST_SHIFT, KNOWN = 6, -1  # samples; in place of a cause's index, the steps that are believed
+MOST_SHIFT, KNOWN = 16, -1  # samples; in place of a cause's index, the steps that are believed
 UNDONE, LEAST_SHOWN = 0.3, 0.2  # of a step: two that add up to less have cancelled; the residuals show this much
 
 
@@ -72,20 +72,31 @@ def try_step(changes: Changes, echoes: Echoes | None, latest: Soundings, user: i
 
 
 @kernel
+def best_size(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
+    """Near this one, by ever narrower parabolas: to a loud user in the open, a hundredth of a sample matters."""
+    for width in 0.15, 0.05, 0.01:
+        early = _cost(changes, echoes, latest, user, index, size - width)
+        late = _cost(changes, echoes, latest, user, index, size + width)
+        bend = early + late - 2 * _cost(changes, echoes, latest, user, index, size)
+        size += width * (early - late) / max(2 * bend, abs(early - late) / 2, 1e-9)
+    return size
+
+
+@kernel
 def _support(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
     by_fix = cost_of_fix(changes.supposition, latest, user) if echoes is None else echoes.hypotheses.cost[user, BEST]
-    cost, jumped = cost_of(changes, echoes, latest, user, index, size), min(latest.fixes.off_track[user], 1.0)
+    cost, jumped = _cost(changes, echoes, latest, user, index, size), min(latest.fixes.off_track[user], 1.0)
     if _cancels(changes.step[_cause(latest.setup, user, index)], size):  # then it is the track that is wrong
         cost, jumped = min(cost, by_fix), 1.0
     without = by_fix + JUMP_COST * jumped
     if cost < without:  # it must also beat the track itself, with the known steps unless the fix has jumped since
-        without = min(without, cost_of(changes, echoes, latest, user, KNOWN, 1.0 * (jumped < 1)))
+        without = min(without, _cost(changes, echoes, latest, user, KNOWN, 1.0 * (jumped < 1)))
     gain = without - cost
     return float(gain / inflation(latest.setup, cost) - TOLL if echoes is None else gain - TOLL_IN_ECHOES)
 
 
 @kernel
-def cost_of(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
+def _cost(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
     """The sounding as seen from the track, if a cause is so many samples late."""
     late, step, guides = changes.late, changes.step, latest.setup.guides
     for guide in range(guides):

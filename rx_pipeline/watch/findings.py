@@ -80,7 +80,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
     for guide in range(setup.guides):
         score, information = along_delay(evidence.delays, setup, guide)
-        step[guide] *= not _is_refuted(step[guide], score, information, scatter, weight)
+        step[guide] *= not _is_refuted(step[guide], score, information, np.inf if lost else scatter, weight)
     lost |= findings.misfits and evidence.in_echoes  # there, only a gross fault shows without a step
     for guide in range(setup.guides * (inner(step[: setup.guides], step) > 0)):
         fill_values(findings.delay_error[setup.first_antenna[guide] : setup.first_antenna[guide + 1]], step[guide])
@@ -98,7 +98,8 @@ def _is_refuted(step: float, score: float, information: float, scatter: float, w
     """A fix that a step has moved far shows little of it. Only fixes that fit, in several places, speak against one."""
     expected, shown = step**2 * information, step * score
     sure = max(expected, score**2 / (information + 1e-9)) > 4 * LATE_LIMIT and weight > LEAST_WEIGHT
-    return bool(sure and (shown > MOST_SHOWN * expected or (shown < LEAST_SHOWN * expected and scatter < FITTING)))
+    drifts = shown > MOST_SHOWN * expected and abs(step) < GROSS_ERROR
+    return bool(sure and (drifts or (shown < LEAST_SHOWN * expected and scatter < FITTING)))
 
 
 @inline

@@ -8,19 +8,20 @@ from rx_pipeline.locate.timing import best_shift, expect_profiles, take_profile
 from rx_pipeline.numerics.small import assign_matrix, inner, scale_values
 from rx_pipeline.paths import HEIGHT, TIME, Setup, antenna_count, copy_pose
 from rx_pipeline.sounding import Soundings
-from rx_pipeline.watch.changes import Changes, cost_of, has_stepped, is_on_trial, try_step
+from rx_pipeline.watch.changes import Changes, best_size, has_stepped, is_on_trial, try_step
 
-MISFIT_MEMORY, WIDTHS, FAR_APART_S = 4, (0.15, 0.05, 0.01), 0.018  # fixes; samples
+MISFIT_MEMORY, FAR_APART_S = 4, 0.018  # the first is in fixes
 UNSHIFTED = 0.975  # a squared correlation that a shift by a tenth of a sample would not leave
 BY_ECHOES = 10.0  # deviations of a fix: how far echoes and walls can put one path, and keep it there
 MOST_WITNESSES = 4  # more rule out no more, since the walls' mirror images are the same for all
 
 
 @kernel
-def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, tracked: bool) -> None:
-    """A fix that strays, or suddenly misfits, proposes the steps that explain it best."""
+def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, tracked: bool, lost: bool) -> None:
+    """A fix that strays, or suddenly misfits, proposes the steps that explain it best, unless all are `lost`."""
     setup, fixes, pose = latest.setup, latest.fixes, changes.supposition.pose
     proposes = fixes.strays[user] or fixes.misfit[user] > 2 * max(changes.misfit[user], setup.limits.misfit)
+    proposes &= not lost
     changes.misfit[user] += (fixes.misfit[user] - changes.misfit[user]) / MISFIT_MEMORY
     if tracked and (proposes or is_on_trial(changes, setup, user)) and not has_stepped(changes, setup, user):
         _take_profiles(changes, latest, user)
@@ -30,7 +31,7 @@ def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, tracke
         for index in range(changes.shown):
             size, later = _shift(changes, setup, user, index)
             pose[TIME] = fixes.expected[user, TIME] + later
-            new = _best_size(changes, latest, user, index, size) if proposes else 0.0
+            new = best_size(changes, None, latest, user, index, size) if proposes else 0.0
             try_step(changes, None, latest, user, index, new)
 
 
@@ -49,7 +50,10 @@ def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, use
     for index in range(changes.shown if users else 0):
         new = _shift(changes, setup, user, index)[0] if shifted else 0.0
         least = BY_ECHOES * math.sqrt(latest.fixes.usual_var_m2[user] / _paths_to_fool(setup, index, users, new))
-        try_step(changes, echoes, latest, user, index, new * (abs(new) > least * setup.samples_per_m))
+        new *= abs(new) > least * setup.samples_per_m
+        if new and latest.fixes.strays[user] and not has_stepped(changes, setup, user):  # else the track is off too
+            new = best_size(changes, echoes, latest, user, index, new)
+        try_step(changes, echoes, latest, user, index, new)
     assign_matrix(before, changes.timing.coarse)
 
 
@@ -74,14 +78,3 @@ def _paths_to_fool(setup: Setup, index: int, users: int, size: float) -> float:
     paths = antenna_count(setup, index) if index < setup.guides else setup.antennas / setup.guides
     witnesses = min(users if index < setup.guides else setup.guides, MOST_WITNESSES)
     return max(paths * witnesses**2, setup.antennas * (size < 0 and setup.unknowns <= TIME))  # no echo is early
-
-
-@kernel
-def _best_size(changes: Changes, latest: Soundings, user: int, index: int, size: float) -> float:
-    """By ever narrower parabolas: to a loud user, a hundredth of a sample matters."""
-    for width in WIDTHS:
-        early = cost_of(changes, None, latest, user, index, size - width)
-        late = cost_of(changes, None, latest, user, index, size + width)
-        bend = early + late - 2 * cost_of(changes, None, latest, user, index, size)
-        size += width * (early - late) / max(2 * bend, abs(early - late) / 2, 1e-9)
-    return size

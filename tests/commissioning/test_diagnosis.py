@@ -127,6 +127,16 @@ def test_a_fault_that_begins_late_is_named_with_its_time(fault, kind, late_s):
     assert 7.9 <= first.began_s < 8 + late_s
 
 
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [({"waveguide.1.fault.iq_image": [0.04, -0.03]}, "I and Q"), ({"waveguide.fault.index_error": 0.03}, "The index")],
+)
+def test_other_faults_that_begin_late_pass_neither_for_clocks_nor_for_steps(fault, words):
+    late = {"radio.frame_rate_hz": 200, "simulation.faults_from_s": 1, "simulation.seed": 3}
+    (finding,), _ = checked(strolling(fault, late), 900)
+    assert words in finding.text
+
+
 def test_what_aliases_at_the_bands_edges_is_left_out():
     """An ideal delay by a fraction of a sample treats the two sides of half the sample rate differently."""
     scenario = strolling({"radio.subcarriers": 64, "simulation.tx_power_dbm": 12})

@@ -27,6 +27,10 @@ def run(*changes, frames=FRAMES):
     return receiver.findings(), np.array(estimates.status), *deviations
 
 
+def samples_in(finding):
+    return float(finding.text.split("(")[1].split()[0])
+
+
 @pytest.mark.parametrize(
     ("changes", "guide", "step_s"),
     [({}, 1, 1e-9), (IN_A_ROOM, 2, -1e-8), (IN_A_ROOM, 1, 6e-9), (IN_A_ROOM | FREE, 2, 1e-8)],
@@ -162,10 +166,29 @@ def test_a_walk_behind_walls_is_no_step(seed):
     assert receiver.findings() == []
 
 
-def test_a_user_who_is_too_late_for_a_step_to_be_measured_is_still_named():
-    (finding,), status, *_ = run({"user.2.fault.late_s": 8e-8})
-    assert (finding.kind, finding.users, FROM_S <= finding.began_s < FROM_S + 0.5) == ("site-mismatch", ("u2",), True)
+def test_a_user_who_misfits_without_a_step_is_still_named():
+    (finding,), status, *_ = run({"user.2.fault.late_s": 2e-8, "simulation.faults_from_s": 0})
+    assert (finding.kind, finding.users) == ("site-mismatch", ("u2",))
     np.testing.assert_allclose(np.mean(status[BEFORE:] == "ok", axis=0), [1, 0, 1, 1], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("changes", "kind"),
+    [
+        (IN_A_ROOM | {"waveguide.1.fault.delay_s": 6e-8, "simulation.seed": 0}, "delay-offset"),
+        ({"user.2.fault.late_s": 5e-8, "area.user_height_sd_m": 0.2, "simulation.seed": 13}, "clock"),
+        ({"waveguide.2.fault.delay_s": -9e-8}, "delay-offset"),
+    ],
+)
+def test_fixes_that_a_large_step_has_led_anywhere_do_not_refute_it(changes, kind):
+    ((finding,), *_), samples = run(changes), abs(next(each for key, each in changes.items() if "fault" in key)) * 1e8
+    assert (finding.kind, samples_in(finding)) == (kind, pytest.approx(samples, abs=0.1))
+
+
+def test_a_size_that_fading_has_distorted_is_corrected():
+    late = {"user.1.fault.late_s": 5e-9, "simulation.seed": 4, "radio.frame_rate_hz": 50}
+    (finding,), *_ = run(IN_A_ROOM, late, frames=75)
+    assert (finding.kind, samples_in(finding)) == ("clock", pytest.approx(0.5, abs=0.1))
 
 
 def test_one_odd_place_does_not_refute_a_step():
@@ -218,7 +241,7 @@ def test_a_dead_waveguide_hides_no_slip_of_another():
 def test_a_step_of_whole_samples_is_measured_in_the_open(changes, key, samples, blamed):
     (finding,), _, _, tracks = run(changes, {key: samples * 1e-8}, frames=300)
     assert (finding.kind, finding.waveguides, finding.users) == blamed
-    assert float(finding.text.split("(")[1].split()[0]) == pytest.approx(abs(samples), abs=0.05)
+    assert samples_in(finding) == pytest.approx(abs(samples), abs=0.05)
     assert np.mean(tracks[BEFORE:] > 25) < 0.02
 
 
