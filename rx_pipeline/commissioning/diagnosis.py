@@ -117,6 +117,5 @@ def _weigh_cures(
     end = calibrate(stated, capture._replace(rows=last), lambda _: None)
     if isinstance(end, Calibrated) and (fit := end.calibration).named and fit.residual_m[1] < HELPS * fit.residual_m[0]:
         return [fit.named[0]._replace(text=fit.named[0].text.replace(CURE, DRIFTS))], corrected
-    return [each for each in rest.findings if each.kind == "echoes" or each.users] or [
-        finding("site-mismatch", UNKNOWN)
-    ], stated
+    left = [each for each in rest.findings if (each.kind == "echoes" and steady) or each.users]
+    return left or [finding("site-mismatch", UNKNOWN)], stated

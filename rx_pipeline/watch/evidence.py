@@ -23,7 +23,9 @@ LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 MOST_SCATTER, MOST_LEFTOVER = 9.0, 3.0  # an observation counts as no worse, so that a few cannot outweigh the rest
 # A user's sums. The excess scatter and the leftover allow for the tolerated errors.
 WEIGHT, OBSERVATIONS, PLACES, SCATTER, EXCESS_SCATTER, LEFTOVER, LATE_SCORE, LATE_INFORMATION, COLUMNS = range(9)
-SNR, LOW_SNR, DIRECT, SPILT = range(1, 5)  # a waveguide's, after its weight. Up to one, an SNR soon forgets a loud past
+SNR, LOW_SNR, DIRECT, SPILT, SILENCE = range(1, 6)  # a waveguide's, after its weight; the second counts up to one
+DEAD_SNR, DEAD_SHARE = 0.25, 0.02  # a dead waveguide is below both; the second is of the best one's SNR
+SURE_SILENCE = 24 * DEAD_SNR  # by how much it has lately been below them, in all: then its loud past says nothing
 
 
 class Evidence(Struct):
@@ -71,12 +73,19 @@ def add_residual(
         spilt = (residual.leftover[guide] - 1) / max(snr, 1.0)  # the share of the power that the fix leaves
         for column, value in enumerate((1.0, snr, min(snr, 1.0), residual.direct[guide], spilt)):
             own[column] += own_weight * value
+        own[SILENCE] = max(own[SILENCE] + dead_snr(total_of(residual.snr) / setup.guides) - snr, 0.0)
+        own[LOW_SNR] *= own[SILENCE] < SURE_SILENCE
     add_equations(evidence.delays, equations, min(robust, weight / (1 + surveyed) / scatter) * (not alone))
     if residual.extras and not alone:
         add_equations(evidence.causes, equations, robust)
         by_power = 2 * (leftover - 1) * setup.guides * setup.used
         by_delays = (scatter - 1) * (setup.antennas - setup.unknowns)
         evidence.causes.totals[EXCESS] += robust * (by_delays if evidence.in_echoes else by_power)
+
+
+@inline
+def dead_snr(best_snr: float) -> float:
+    return min(DEAD_SNR, DEAD_SHARE * best_snr)
 
 
 @inline

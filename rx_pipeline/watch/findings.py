@@ -18,7 +18,7 @@ from rx_pipeline.sounding import AMBIGUOUS, OK, UNEXPLAINED, Soundings
 from rx_pipeline.watch import evidence as column
 from rx_pipeline.watch.changes import LEAST_SHOWN, Changes
 from rx_pipeline.watch.equations import along_delay
-from rx_pipeline.watch.evidence import WEIGHT, Evidence
+from rx_pipeline.watch.evidence import WEIGHT, Evidence, dead_snr
 
 LEAST_WEIGHT, ODD_WEIGHT = 3.0, 35.0  # of observations; with less than the second, odd places can look like a fault
 PROVING_WEIGHT, PROVING_S = 25.0, 5.0  # either must have passed before fixes that all jumped are believed again
@@ -29,7 +29,6 @@ EXCUSED = 0.35  # of the evidence that made a finding: a room learns to excuse t
 HARMLESS = 0.3  # a delay error of this many of one observation's deviations
 USUAL_SURVEY_M, SURVEY_SEEN = 0.003, 0.4  # an antenna's error unless stated; the share that all directions see
 WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
-DEAD_SNR, DEAD_SHARE = 0.25, 0.02  # a dead waveguide is below both; the second is of the best one's SNR
 LEAST_DIRECT, LEAST_ECHOES = 0.2, 0.02  # of a waveguide's power: a smaller leftover is rather a path out of place
 MOST_SHOWN = 2.5  # of a true step, by the residuals; with more it was the start of a drift
 FITTING = 1.5  # the most scatter of fixes that fit
@@ -88,6 +87,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     if not math.isnan(findings.jumped_s):
         findings.misfits |= bool(weight < PROVING_WEIGHT) and abs(now_s - findings.jumped_s) < PROVING_S
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
+        findings.reverberant = False  # no room begins at once
     for error in findings.delay_error:
         lost |= bool(abs(error) > GROSS_ERROR)
     findings.gross = findings.misfits and lost
@@ -141,7 +141,7 @@ def _judge_guides(findings: Findings, evidence: Evidence, setup: Setup, now_s: f
     for guide, sums in enumerate(evidence.guides):
         low_snr, chance = sums[column.LOW_SNR] / weight, 4 / math.sqrt(setup.used * weight)
         if weight >= LEAST_WEIGHT:
-            limit = min(DEAD_SNR, DEAD_SHARE * best) * (2 if findings.dead[guide] else 1)
+            limit = dead_snr(best) * (2 if findings.dead[guide] else 1)
             findings.dead[guide] = low_snr < max(limit, chance) and best > 10 * chance
             findings.heard_s[guide] = now_s if low_snr > 0.9 else findings.heard_s[guide]
         heard_antennas += 0 if findings.dead[guide] else antenna_count(setup, guide)

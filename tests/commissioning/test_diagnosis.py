@@ -137,6 +137,16 @@ def test_other_faults_that_begin_late_pass_neither_for_clocks_nor_for_steps(faul
     assert words in finding.text
 
 
+@pytest.mark.parametrize(
+    ("fault", "kind"),
+    [({"waveguide.2.fault.dead": True}, "dead-waveguide"), ({"simulation.cable_order": [2, 1]}, "site-mismatch")],
+)
+def test_a_fault_that_soon_passes_is_reported_and_not_as_a_room(fault, kind):
+    passing = {"simulation.faults_from_s": 1, "simulation.faults_until_s": 2.5, "simulation.seed": 3}
+    (finding,), _ = checked(strolling(fault, passing, {"radio.frame_rate_hz": 200}), 900)
+    assert (finding.kind, finding.began_s) == (kind, pytest.approx(1, abs=0.2))
+
+
 def test_what_aliases_at_the_bands_edges_is_left_out():
     """An ideal delay by a fraction of a sample treats the two sides of half the sample rate differently."""
     scenario = strolling({"radio.subcarriers": 64, "simulation.tx_power_dbm": 12})

@@ -191,6 +191,17 @@ def test_a_size_that_fading_has_distorted_is_corrected():
     assert (finding.kind, samples_in(finding)) == ("clock", pytest.approx(0.5, abs=0.1))
 
 
+@PLACES
+def test_a_waveguide_that_dies_is_named_at_once(place):
+    (finding, *_), *_ = run(place, {"waveguide.2.fault.dead": True}, frames=BEFORE + 50)
+    assert (finding.kind, finding.waveguides) == ("dead-waveguide", [2])
+
+
+def test_a_sudden_misfit_is_never_blamed_on_a_room():
+    findings, *_ = run({"simulation.cable_order": [2, 1]}, frames=BEFORE + 15)
+    assert [finding.kind for finding in findings] == ["site-mismatch"]
+
+
 def test_one_odd_place_does_not_refute_a_step():
     late = {"user.2.fault.late_s": 2e-8, "simulation.faults_from_s": 2, "simulation.seed": 1}
     (finding,), *_ = run(IN_A_ROOM, SHADOWS, late, {"radio.frame_rate_hz": 25}, frames=100)
