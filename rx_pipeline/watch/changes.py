@@ -11,11 +11,10 @@ import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
-from rx_pipeline.jit.struct import Struct
-from rx_pipeline.locate.echoes.hypotheses import BEST
+from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.echoes.localizer import Echoes, cost_in_echoes
 from rx_pipeline.locate.open.misfit import inflation
-from rx_pipeline.locate.open.supposition import Supposition, cost_in_the_open, cost_of_fix
+from rx_pipeline.locate.open.supposition import Supposition, cost_in_the_open
 from rx_pipeline.locate.timing import Timing
 from rx_pipeline.numerics.small import fill_values, inner, total_of
 from rx_pipeline.paths import TIME, Setup
@@ -25,13 +24,17 @@ from rx_pipeline.watch.evidence import Evidence, along_cause
 SIZE, BEGAN_S, SUPPORT, PROOF, COLUMNS = range(5)  # of a trial; proof is support in which no sounding counts for much
 MOST_FOR, MOST_AGAINST, ENOUGH_PROOF, JUMP_COST = 7.5, 15.0, 30.0, 11.5  # nats; the last is of a user who does jump
 TOLL, TOLL_IN_ECHOES = 6.0, 1.0  # nats that some step gains in each sounding, just because the track lags
-MOST_SHIFT, KNOWN = 16, -1  # samples; in place of a cause's index, the steps that are believed
+MOST_SHIFT = 16  # samples
+BELIEVED = -1  # in place of a cause's index: the steps that are believed, all together
 UNDONE, LEAST_SHOWN = 0.3, 0.2  # of a step: two that add up to less have cancelled; the residuals show this much
 
 
 class Changes(Struct):
+    by_fix: float = variable(0.0)  # the cost of the sounding at hand, as its fix explains it
+
     def __init__(self, latest: Soundings, dead: Array) -> None:
-        setup, users, self.dead, self.supposition = latest.setup, len(latest.power), dead, Supposition(latest)
+        setup, users = latest.setup, len(latest.power)
+        self.dead, self.supposition = dead, Supposition(latest)
         self.timing, self.late = Timing(setup, MOST_SHIFT), np.zeros(setup.guides)  # the second is supposed
         self.before = np.zeros((users, *self.timing.coarse.shape))  # each user's profiles without a step
         self.misfit = np.zeros(users)  # of its last few fixes
@@ -84,13 +87,12 @@ def best_size(changes: Changes, echoes: Echoes | None, latest: Soundings, user: 
 
 @kernel
 def _support(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
-    by_fix = cost_of_fix(changes.supposition, latest, user) if echoes is None else echoes.hypotheses.cost[user, BEST]
     cost, jumped = _cost(changes, echoes, latest, user, index, size), min(latest.fixes.off_track[user], 1.0)
     if _cancels(changes.step[_cause(latest.setup, user, index)], size):  # then it is the track that is wrong
-        cost, jumped = min(cost, by_fix), 1.0
-    without = by_fix + JUMP_COST * jumped
+        cost, jumped = min(cost, changes.by_fix), 1.0
+    without = changes.by_fix + JUMP_COST * jumped
     if cost < without:  # it must also beat the track itself, with the known steps unless the fix has jumped since
-        without = min(without, _cost(changes, echoes, latest, user, KNOWN, 1.0 * (jumped < 1)))
+        without = min(without, _cost(changes, echoes, latest, user, BELIEVED, 1.0 * (jumped < 1)))
     gain = without - cost
     return float(gain / inflation(latest.setup, cost) - TOLL if echoes is None else gain - TOLL_IN_ECHOES)
 
@@ -100,7 +102,7 @@ def _cost(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int,
     """The sounding as seen from the track, if a cause is so many samples late."""
     late, step, guides = changes.late, changes.step, latest.setup.guides
     for guide in range(guides):
-        late[guide] = size * (step[guide] + step[guides + user] if index == KNOWN else index in (guide, guides))
+        late[guide] = size * (step[guide] + step[guides + user] if index == BELIEVED else index in (guide, guides))
     if echoes is None:
         return cost_in_the_open(changes.supposition, latest, user, late)
     return cost_in_echoes(echoes, latest, user, late)

@@ -32,7 +32,7 @@ def add_equations(sums: Equations, equations: Equations, weight: float) -> None:
 
 
 @inline
-def along(equations: Equations) -> tuple[float, float]:
+def _along(equations: Equations) -> tuple[float, float]:
     """The direction's score and information."""
     for row in range(len(equations.score)):
         equations.response[row] = inner(equations.direction, equations.information[row])
@@ -45,7 +45,7 @@ def along_delay(equations: Equations, setup: Setup, guide: int) -> tuple[float, 
     for antenna in range(setup.antennas):
         own = guide >= setup.guides or setup.first_antenna[guide] <= antenna < setup.first_antenna[guide + 1]
         equations.direction[antenna] = own
-    return along(equations)
+    return _along(equations)
 
 
 @kernel
@@ -55,13 +55,13 @@ def eliminate_pose(equations: Equations, slope: Array, latest: Soundings, user: 
     pose = latest.fixes.expected[user] if track_precision else latest.fixes.pose[user]
     for antenna in range(setup.antennas):
         equations.direction[antenna] = fitted_delay(latest, user, antenna) - path_delay(setup, pose, antenna)
-    along(equations)
+    _along(equations)
     for row in range(len(response)):
         equations.score[row] += response[row]
     for axis in range(POSE_SIZE):
         if axis < setup.unknowns or (axis == HEIGHT and setup.height_var_m2 > 0):
             assign_values(equations.direction, slope[:, axis])
-            pull, information = along(equations)
+            pull, information = _along(equations)
             variance = 1 / (information + track_precision * (axis < TIME) + 1e-6)
             for row in range(len(response)):
                 equations.score[row] -= response[row] * variance * pull

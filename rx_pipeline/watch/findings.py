@@ -17,8 +17,7 @@ from rx_pipeline.paths import Setup, antenna_count
 from rx_pipeline.sounding import AMBIGUOUS, OK, UNEXPLAINED, Soundings
 from rx_pipeline.watch import evidence as column
 from rx_pipeline.watch.changes import LEAST_SHOWN, Changes
-from rx_pipeline.watch.equations import along_delay
-from rx_pipeline.watch.evidence import WEIGHT, Evidence, dead_snr
+from rx_pipeline.watch.evidence import WEIGHT, Evidence, along_cause, dead_snr
 
 LEAST_WEIGHT, ODD_WEIGHT = 3.0, 35.0  # of observations; with less than the second, odd places can look like a fault
 PROVING_WEIGHT, PROVING_S = 25.0, 5.0  # either must have passed before fixes that all jumped are believed again
@@ -78,7 +77,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
     for guide in range(setup.guides):
-        score, information = along_delay(evidence.delays, setup, guide)
+        score, information = along_cause(evidence, setup, guide)
         step[guide] *= not _is_refuted(step[guide], score, information, np.inf if lost else scatter, weight)
     lost |= findings.misfits and evidence.in_echoes  # there, only a gross fault shows without a step
     for guide in range(setup.guides * (inner(step[: setup.guides], step) > 0)):
@@ -109,7 +108,8 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
     for user, sums in enumerate(evidence.users):
         weight, strictness = sums[WEIGHT] + 1e-9, 0.5 if findings.misfitting[user] else 1.0
         chance, step, cause = 1 / math.sqrt(weight), findings.changes.step, setup.guides + user
-        score, information = sums[column.LATE_SCORE], sums[column.LATE_INFORMATION] + 1e-9
+        score, information = along_cause(evidence, setup, cause)
+        information += 1e-9
         late_var = information * (1 + 2 * HARMLESS**2 * weight + tolerated * information)
         findings.is_late[user] = score**2 > late_var * LATE_LIMIT * strictness
         scatter, leftover = sums[column.EXCESS_SCATTER] / weight, sums[column.LEFTOVER] / weight

@@ -3,7 +3,9 @@
 import math
 
 from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.locate.echoes.hypotheses import BEST
 from rx_pipeline.locate.echoes.localizer import Echoes
+from rx_pipeline.locate.open.supposition import cost_of_fix
 from rx_pipeline.locate.timing import best_shift, expect_profiles, take_profile
 from rx_pipeline.numerics.small import assign_matrix, inner, scale_values
 from rx_pipeline.paths import HEIGHT, TIME, Setup, antenna_count, copy_pose
@@ -24,6 +26,7 @@ def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, tracke
     proposes &= not lost
     changes.misfit[user] += (fixes.misfit[user] - changes.misfit[user]) / MISFIT_MEMORY
     if tracked and (proposes or is_on_trial(changes, setup, user)) and not has_stepped(changes, setup, user):
+        changes.by_fix = cost_of_fix(changes.supposition, latest, user)
         _take_profiles(changes, latest, user)
         copy_pose(pose, fixes.expected[user])
         pose[HEIGHT] = 0  # the fix's height and time offset may have taken up the step
@@ -43,6 +46,7 @@ def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, use
     so in a crowd only those propose that stray or are `due`.
     """
     setup, before, shifted = latest.setup, changes.before[user], False
+    changes.by_fix = echoes.hypotheses.cost[user, BEST]
     _take_profiles(changes, latest, user)
     for guide, now in enumerate(changes.timing.coarse):
         shifted |= inner(now, before[guide]) ** 2 < UNSHIFTED * inner(now, now) * inner(before[guide], before[guide])

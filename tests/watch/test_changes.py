@@ -166,6 +166,12 @@ def test_a_walk_behind_walls_is_no_step(seed):
     assert receiver.findings() == []
 
 
+def test_a_user_who_is_too_late_for_a_step_to_be_measured_is_still_named():
+    (finding,), status, *_ = run(FREE, {"user.1.fault.late_s": 6e-8})
+    assert (finding.kind, finding.users, FROM_S <= finding.began_s < FROM_S + 0.5) == ("site-mismatch", ("u1",), True)
+    np.testing.assert_allclose(np.mean(status[BEFORE:] == "ok", axis=0), [0, 1, 1, 1], atol=0.02)
+
+
 def test_a_user_who_misfits_without_a_step_is_still_named():
     (finding,), status, *_ = run({"user.2.fault.late_s": 2e-8, "simulation.faults_from_s": 0})
     assert (finding.kind, finding.users) == ("site-mismatch", ("u2",))
