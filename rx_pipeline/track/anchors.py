@@ -60,6 +60,7 @@ def start_filter(work: PhaseFilters, tracks: Gaussians, user: int, fix_cov: Arra
 def start_height(work: PhaseFilters, user: int, height_m: float, variance: float) -> None:
     mean, cov, height = work.filters.mean[user], work.filters.cov[user], PLACE + Z
     mean[height], mean[MEAN_HEIGHT], work.rise_m[user] = height_m, height_m, 0
+    work.linear_height_m[user] = height_m
     cov[MEAN_HEIGHT, MEAN_HEIGHT] = cov[MEAN_HEIGHT, height] = cov[height, MEAN_HEIGHT] = variance
     cov[height, height], cov[VELOCITY + Z, VELOCITY + Z] = variance + BOB_M**2, FIRST_CLIMB_M_S**2
 

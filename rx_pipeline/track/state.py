@@ -52,6 +52,7 @@ class PhaseFilters(Struct):
         self.walked_m = np.zeros(users)  # in the last step
         self.fix_lean_m = np.zeros((users, 2))  # how far the fixes have lately been from where they were expected
         self.rise_m = np.zeros(users)  # how far the height has lately been from its mean
+        self.linear_height_m = np.zeros(users)  # the mean height that the covariance holds for
         self.revision, self.revision_var = np.zeros((users, setup.antennas)), np.zeros(users)  # see `hindsight.py`
         self.hindsight, self.lean_var = np.ones(users), np.zeros(users)
         self.pose = np.zeros(POSE_SIZE)  # of the user at hand
@@ -88,10 +89,31 @@ def sure_share(mean: Array, cov: Array, velocity: int) -> float:
     return math.sqrt(max(1 - (cov[east, east] + cov[north, north]) / squared, 0.0))
 
 
+@inline
+def _follow_slope(work: PhaseFilters, setup: Setup, user: int) -> None:
+    """Ranges are linear in the square of the antennas' height above a user, so that is what the filter has corrected.
+
+    Taken for the height itself, every correction would leave the user too low, and a tall one too sure.
+    """
+    mean, cov, held_m = work.filters.mean[user], work.filters.cov[user], work.linear_height_m[user]
+    before = after = setup.antennas * (cov[MEAN_HEIGHT, MEAN_HEIGHT] + 1e-9)
+    for spot_m in setup.antenna_m:
+        before, after = before + (spot_m[Z] - held_m) ** 2, after + (spot_m[Z] - mean[MEAN_HEIGHT]) ** 2
+    stretch = math.sqrt(before / after)
+    more_m = (mean[MEAN_HEIGHT] - held_m) * (stretch - 1) / 2
+    for entry in PLACE + Z, VELOCITY + Z, MEAN_HEIGHT:
+        mean[entry] += more_m * (entry != VELOCITY + Z)
+        for other in range(len(mean)):
+            cov[entry, other] *= stretch
+            cov[other, entry] *= stretch
+    work.linear_height_m[user] = mean[MEAN_HEIGHT]
+
+
 @kernel
 def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, fix_cov: Array, lasting: float) -> None:
     """`fix_cov` is the fixes' usual one, and `lasting` the share of it that lasts."""
     mean = work.filters.mean[user]
+    _follow_slope(work, setup, user)
     sure = sure_share(mean, work.filters.cov[user], VELOCITY)
     work.walked_m[user] = walked_m = sure * math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
     echo_kept = math.exp(-walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS))
