@@ -76,14 +76,14 @@ def calibrate(scenario: Scenario, capture: Capture, advance: Callable[[int], Non
     if swapped:
         return swapped
     changes = unknowns.changes((fit := walk.calibrate(unknowns, capture, start, advance)).corrections, fit.images)
-    result = Calibrated(unknowns, fit, changes, rest := Probe(unchecked(scenario, changes), capture).review())
+    rest = Probe(unchecked(scenario, changes), capture).review(1 - 1 / END_PARTS)  # it was fitted to the whole walk
     at_edges = scenario.has_frames and capture.grouping.fine.occupied[0] and any("response" in key for key in changes)
     if at_edges and rest.unexplained > OFTEN / 10 and (edge := scenario.radio.subcarriers // EDGE_PARTS):
         inner = unchecked(scenario, trim := {"receiver.edge_subcarriers": edge})
         other = calibrate(inner, capture._replace(grouping=any_grouping(inner)), lambda _: None)
         if isinstance(other, Calibrated) and other.rest.unexplained < rest.unexplained / 2:
             return other._replace(changes=other.changes | trim)
-    return result
+    return Calibrated(unknowns, fit, changes, rest)
 
 
 def helpful_settings(scenario: Scenario, capture: Capture) -> list[Finding]:
@@ -109,8 +109,8 @@ def _weigh_cures(
         return named, corrected
     if own := [each for each in rest.findings if each.kind == "crosstalk" or (each.users and stated.fits_time_offset)]:
         return own, stated
-    if steady and (settings := helpful_settings(stated, capture)):
-        return settings, stated
+    if steady and (settings := helpful_settings(stated, capture)) and not (named and settings[0].kind == "echoes"):
+        return settings, stated  # the calibration has allowed for echoes, but not for clocks
     if steady and named and (settings := helpful_settings(corrected, capture)):
         return named + settings, corrected
     last = capture.rows[-max(len(capture.rows) // END_PARTS, FEW_ROWS) :]

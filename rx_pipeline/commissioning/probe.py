@@ -69,12 +69,12 @@ class Probe:
             self._statuses[self.fresh, self._latest.fixes.status[self.fresh]] += 1
             yield solver.conclude(time_s)
 
-    def review(self) -> Review:
+    def review(self, settling: float = SETTLING) -> Review:
         rows, watcher, last = self._capture.rows, self.back.watcher, Review([])
         for number, _ in enumerate(self.run()):
             if (len(rows) - 1 - number) % (len(rows) // LOOKS + 1) == 0:
                 now = Review(current_findings(watcher, self.back.unknowns), stepped=any(watcher.findings.changes.step))
-                if any(each.began_s or number + 1 > SETTLING * len(rows) for each in now.findings):
+                if any(each.began_s or number + 1 > settling * len(rows) for each in now.findings):
                     last = now._replace(last_s=rows[number].time_s) if now.misfits else last if last.misfits else now
         heard = self._statuses.sum(axis=1) - self._statuses[:, ABSENT]
         for user, clocked, count in zip(self.back.scenario.users, self._statuses[:, CLOCK], heard, strict=True):

@@ -39,6 +39,21 @@ def find_shift(work: Sensitivity, latest: Soundings, user: int, pose: Array, by_
         work.shift[row] = inner(work.cov[row], work.pull)
 
 
+@kernel
+def find_dilution(work: Sensitivity, setup: Setup, pose: Array, survey_var_m2: float, dilution: Array) -> None:
+    """A pose's covariance for each square metre of the antennas' variance. An unknown height makes it far larger."""
+    slope, size = work.slope, setup.axes
+    for row in range(size):
+        for column in range(size):
+            work.information[row, column] = setup.prior[row] * survey_var_m2 * (row == column)
+    for antenna in range(setup.antennas):
+        trace(setup, pose, antenna, slope)
+        for row in range(size):
+            for column in range(size):
+                work.information[row, column] += slope[row] * slope[column] / setup.samples_per_m**2
+    invert_symmetric(dilution, work.information, size)
+
+
 @inline
 def find_height_shift(work: Sensitivity, latest: Soundings, user: int, pose: Array, by_power: bool) -> None:
     """For a user who is a metre higher than the fix takes it to be."""

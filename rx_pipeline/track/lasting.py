@@ -5,16 +5,18 @@ import numpy as np
 from rx_pipeline.jit.compile import inline
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.small import total_of
-from rx_pipeline.paths import X, Y
+from rx_pipeline.paths import HEIGHT, POSE_SIZE, X, Y
 from rx_pipeline.sounding import ABSENT, OK, Soundings
 from rx_pipeline.watch.findings import Findings
 
+SURVEY_IN_FIXES = 4.0  # of the dilution: a fix leans on its nearest antennas, and the survey's variance is unsure
 MEMORY_S, MOST_FIXES = 0.1, 100
 
 
 class Lasting(Struct):
     def __init__(self, users: int) -> None:
         self.fix_cov = np.zeros((users, 2, 2))  # the usual one
+        self.dilution = np.zeros((users, POSE_SIZE, POSE_SIZE))  # of the survey's errors, where the user lately was
         self.share = np.zeros(users)  # of that, but for what a room adds; a survey's may be more than all
 
 
@@ -22,12 +24,12 @@ class Lasting(Struct):
 def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user: int, fixes: int) -> None:
     """`fixes` is how many the track has had."""
     status, cov, fix_cov = latest.fixes.status[user], lasting.fix_cov[user], latest.fixes.cov[user]
-    doubted = findings.misfits or findings.misfitting[user] or findings.too_few
+    doubted, dilution = findings.misfits or findings.misfitting[user] or findings.too_few, lasting.dilution[user]
     if status == ABSENT or not (status == OK or fixes <= 1 or doubted):
         return
     share = min(max(latest.elapsed_s[user] / MEMORY_S, 1 / max(fixes, 1), 1 / MOST_FIXES), 1.0)
     usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y] + 1e-12
-    by_survey = 2 * findings.survey_var_m2 / own
+    by_survey = SURVEY_IN_FIXES * findings.survey_var_m2 * (dilution[X, X] + dilution[Y, Y]) / own
     if doubted or findings.biased:
         lasting.share[user] = max(by_survey, 1.0)
     else:
@@ -48,5 +50,7 @@ def _by_geometry(latest: Soundings, user: int) -> float:
     if setup.slacks == 0 and setup.height_var_m2 == 0:
         return 0.0
     path_snr = latest.power[user] * setup.guides / (setup.antennas * latest.message_var[user])
-    lasting = total_of(setup.survey_var) / setup.antennas + setup.height_var_m2 * (setup.samples_per_m / 4) ** 2
+    fitted_var = latest.fixes.cov[user, HEIGHT, HEIGHT]  # of that, only the prior's pull lasts
+    height_var = fitted_var**2 / setup.height_var_m2 if fitted_var > 0 < setup.height_var_m2 else setup.height_var_m2
+    lasting = total_of(setup.survey_var) / setup.antennas + height_var * (setup.samples_per_m / 4) ** 2
     return float(lasting / (lasting + 1 / (2 * path_snr * setup.used * setup.mean_square_slope)))

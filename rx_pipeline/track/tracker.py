@@ -11,7 +11,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.locate.echoes.room import reverberance
-from rx_pipeline.locate.sensitivity import Sensitivity, find_height_shift
+from rx_pipeline.locate.sensitivity import Sensitivity, find_dilution, find_height_shift
 from rx_pipeline.locate.verdict import outside_penalty
 from rx_pipeline.model.geometry import Geometry
 from rx_pipeline.numerics.small import assign_matrix, assign_values, scale_values
@@ -41,8 +41,7 @@ BOB_SD_M, BOB_EVERY = 0.015, 32  # of a walker's height; fixes between checks of
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
 MIRRORED_SHARE, AVERAGED_S = 0.12, 0.15  # of a fix's covariance, that no walk averages out; the delays' track's memory
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
-# What antennas that are a metre off do to each axis of a track, where precise fixes hold it and where none do.
-SURVEY_SHIFT, SURVEY_SHIFT_IN_ECHOES = 0.75, 1.8
+SURVEY_IN_PHASES = 10.0  # of the dilution: phases place a walker by the directions to the antennas, not by the ranges
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
 MOST_APART = 16.0  # squared deviations, between the two tracks
@@ -217,12 +216,22 @@ def _is_surer(tracker: Tracker, user: int) -> bool:
 
 
 @inline
+def _by_survey(tracker: Tracker, user: int, survey_var_m2: float) -> float:
+    """The factor of the dilution in a track on the carrier. Only precise fixes hold it against the antennas' errors."""
+    dilution, fix_cov = tracker.lasting.dilution[user], tracker.lasting.fix_cov[user]
+    lasting = max(tracker.lasting.share[user], LASTING_SHARE * tracker.by_phases.reverberance)
+    held = lasting * (fix_cov[X, X] + fix_cov[Y, Y]) / (dilution[X, X] + dilution[Y, Y])
+    return float(1 / (1 / (SURVEY_IN_PHASES * survey_var_m2) + 1 / held))
+
+
+@inline
 def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: float) -> None:
     """The track on the carrier, unless its phases are rough or its course is in doubt, and the other is surer."""
     state, cov, tracks, work = tracker.state[user], tracker.cov[user], tracker.by_delays, tracker.by_phases
-    ours, bob_m = tracker.steadied.filters, tracker.bob_shift_m[user]
+    ours, bob_m, dilution = tracker.steadied.filters, tracker.bob_shift_m[user], tracker.lasting.dilution[user]
     if latest.fixes.status[user] != ABSENT and tracks.fixes[user] % BOB_EVERY == 2:
         find_height_shift(tracker.sensitivity, latest, user, latest.fixes.pose[user], by_power=True)
+        find_dilution(tracker.sensitivity, latest.setup, latest.fixes.pose[user], survey_var_m2, dilution)
         bob_m[X], bob_m[Y] = BOB_SD_M * tracker.sensitivity.shift[X], BOB_SD_M * tracker.sensitivity.shift[Y]
     locked = tracker.locks.steps[user] > lock.PROBATION_STEPS
     smooth = locked and work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S
@@ -232,16 +241,18 @@ def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: floa
         tracker.mode[user] = CARRIER
         assign_values(state, ours.mean[user])
         assign_matrix(cov, ours.cov[user])
-        shift = SURVEY_SHIFT + work.reverberance * (SURVEY_SHIFT_IN_ECHOES - SURVEY_SHIFT)
-        least_var = max(shift**2 * survey_var_m2, work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
+        by_survey = _by_survey(tracker, user, survey_var_m2)
+        least_var = max(work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
         for row in X, Y:
             scale_values(cov[row, :SPEED], factor)
             state[row] += state[SPEED + row] * tracker.locks.step_s[user]  # to this sounding, if it was skipped
             cov[row, row] += least_var
             for column in X, Y:
                 cov[row, column] += tracker.apart_m[user, row] * tracker.apart_m[user, column]
+                cov[row, column] += by_survey * dilution[row, column]
         tracker.height_m[user] = ours.mean[user, STEADIED_HEIGHT]
         tracker.height_var_m2[user] = ours.cov[user, STEADIED_HEIGHT, STEADIED_HEIGHT] + LEAST_HEIGHT_ERROR_M**2
+        tracker.height_var_m2[user] += by_survey * dilution[HEIGHT, HEIGHT]
     else:
         tracker.mode[user], by_echoes = DELAYS if tracks.alive[user] else NO_TRACK, _lasting_echoes(tracker, user)
         assign_values(state, tracks.filters.mean[user])

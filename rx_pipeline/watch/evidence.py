@@ -50,13 +50,14 @@ def add_residual(
     for antenna in range(setup.antennas):  # the survey's errors, over the noise's
         surveyed += equations.information[antenna, antenna] * (setup.survey_var[antenna] + latest.late_var)
     surveyed, leftover = surveyed / setup.antennas, total_of(residual.leftover) / setup.guides
+    repeats = _count_repeats(evidence, latest, user, since_s)
+    weight = 1 / (1 + (surveyed + evidence.lasting) * repeats)
     # The carrier finds a walker whatever the delays say. Seen from there, a fault shows that a fix has absorbed.
-    track_precision = fixes.on_carrier[user] / (TRACK_PLACES * fixes.expected_var_m2[user])
+    track_precision = fixes.on_carrier[user] / (TRACK_PLACES * (1 + repeats) * weight * fixes.expected_var_m2[user])
     eliminate_pose(equations, residual.slope, latest, user, track_precision)
     scatter, excess_scatter = _scatter(evidence, residual, latest)
     if not abs(scatter + leftover) < np.inf:
         return
-    weight = 1 / (1 + (surveyed + evidence.lasting) * _count_repeats(evidence, latest, user, since_s))
     # Earlier observations of this place were weighed as if no more would come.
     weight = min(weight, max(MOST_OVERWEIGHT * sums[OBSERVATIONS] * weight - sums[WEIGHT], weight / 10))
     robust, usual = weight / (1 + surveyed) / max(1.0, scatter / 3, leftover), sums[SCATTER] / (sums[WEIGHT] + 1)

@@ -12,7 +12,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.budget import close_budget, set_doubt
 from rx_pipeline.locate.sensitivity import Sensitivity
-from rx_pipeline.numerics.small import assign_matrix, cholesky, fill_values, inner, solve_by_root
+from rx_pipeline.numerics.small import assign_matrix, cholesky, fill_values, inner, solve_by_root, total_of
 from rx_pipeline.paths import Setup, antenna_count
 from rx_pipeline.sounding import AMBIGUOUS, OK, UNEXPLAINED, Soundings
 from rx_pipeline.watch import evidence as column
@@ -26,7 +26,8 @@ LATE_LIMIT = float(chdtri(1, FALSE_FINDING))
 NOTABLE_BIAS, SCATTER_AS_BIAS = 0.2, 0.25  # of that chance's chi-square; what a scatter of one more counts for
 EXCUSED = 0.35  # of the evidence that made a finding: a room learns to excuse the rest
 HARMLESS = 0.3  # a delay error of this many of one observation's deviations
-USUAL_SURVEY_M, SURVEY_SEEN = 0.003, 0.4  # an antenna's error unless stated; the share that all directions see
+USUAL_SURVEY_M = 0.003  # an antenna's error unless stated
+SURVEY_SEEN, LEAST_SEEN = 0.4, 0.05  # the share of its variance that the residuals show: as a rule, and with bad luck
 WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
 LEAST_DIRECT, LEAST_ECHOES = 0.2, 0.02  # of a waveguide's power: a smaller leftover is rather a path out of place
 MOST_SHOWN = 2.5  # of a true step, by the residuals; with more it was the start of a drift
@@ -153,12 +154,17 @@ def _judge_guides(findings: Findings, evidence: Evidence, setup: Setup, now_s: f
 
 @inline
 def _learn_survey(findings: Findings, evidence: Evidence, setup: Setup) -> None:
-    """Beyond the noise's part, errors of the variance v give the scores a square of v ‖information‖²."""
+    """Beyond the noise's part, errors of the variance v give the scores a square of v ‖information‖².
+
+    The fixes take up most of the errors, and by chance nearly all. So it takes far less to show a better survey.
+    """
     usual, sums = findings.stated_var, evidence.delays
     shown, expected = inner(sums.score, sums.score), 1 / usual**2
     for antenna, row in enumerate(sums.information):
         shown, expected = shown - row[antenna], expected + inner(row, row)
-    findings.survey_var_m2 = (max(shown, 0.0) / SURVEY_SEEN + 1 / usual) / expected / setup.samples_per_m**2
+    likely, most = (max(shown, 0.0) / SURVEY_SEEN + 1 / usual), (max(shown, 0.0) / LEAST_SEEN + 1 / usual)
+    stated = total_of(setup.survey_var) / setup.antennas
+    findings.survey_var_m2 = max(likely / expected, min(most / expected, usual), stated) / setup.samples_per_m**2
 
 
 @kernel
