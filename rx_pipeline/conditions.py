@@ -18,9 +18,10 @@ class Finding(_Finding):
     began_s: float | None = None  # in the stream's time, if it was not there from the start
 
     def since(self, began_s: float | None, users: Iterable[str] = ()) -> Self:
-        self.began_s = float(began_s) if began_s is not None and math.isfinite(began_s) else None
-        self.users = tuple(users) or self.users
-        return self
+        dated = self._replace()
+        dated.began_s = float(began_s) if began_s is not None and math.isfinite(began_s) else None
+        dated.users = tuple(users) or self.users
+        return dated
 
     def described(self) -> str:
         when = "" if self.began_s is None else f" It was first seen {self.began_s:.2f} s into the stream."

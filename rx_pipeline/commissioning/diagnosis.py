@@ -10,7 +10,7 @@ import numpy as np
 
 from rx_pipeline.commissioning import walk
 from rx_pipeline.commissioning.capture import FEW_ROWS, Capture, any_grouping
-from rx_pipeline.commissioning.explanations import explain
+from rx_pipeline.commissioning.explanations import costs_of, explain
 from rx_pipeline.commissioning.measurements import Measurements, measure
 from rx_pipeline.commissioning.probe import OFTEN, Probe, Review, is_misfit
 from rx_pipeline.commissioning.responses import check_responses
@@ -26,6 +26,8 @@ STEPS = walk.MOST_STEPS + 5  # of progress
 ECHOES_MATTER = 0.01  # of the power: with less, the echo model only hides something else
 HELPS = 0.8  # of the delays' residual: a calibration that leaves less has found something
 EDGE_PARTS, END_PARTS = 10, 8  # of the band, one is left out at each edge; of a capture, the last hardly drifts
+FREE = {"receiver.clock": "free"}
+CLOCKS = finding("clock", "The users' clocks differ from the radio's: set clock = \"free\" in [receiver].")
 DRIFTS = "yet no one calibration fits it. If it drifts, let the radio warm up first"
 
 
@@ -44,12 +46,14 @@ def diagnose(
     part = capture.thinned(began_s or -np.inf, review.last_s)
     causes, gross = list(filter(is_misfit, review.findings)), gross_faults(scenario, part)
     result = gross if any(map(is_misfit, gross)) else []
-    if not result and causes and not review.stepped:  # the receiver has measured a step better than a walk could
+    users, alone = sorted({name for each in causes for name in each.users}), all(each.users for each in causes)
+    # The receiver has measured a step better than a walk could, unless it has taken the users' clocks for one.
+    if not result and causes and not (review.stepped and (alone or not _fits_free_clocks(scenario, part))):
         if isinstance(calibrated := calibrate(scenario, part, advance), list):
             result = calibrated
-        else:
-            users = sorted({name for each in causes for name in each.users})
+        elif CLOCKS in calibrated.rest.findings or not review.stepped:
             cures, scenario = _weigh_cures(calibrated, part, causes, steady=bool(users) or not began_s)
+            users *= alone
             causes = [each.since(began_s, each.users or users * (each.kind == "clock")) for each in cures] or causes
     if result:
         return [each.since(began_s) for each in result], None
@@ -76,7 +80,10 @@ def calibrate(scenario: Scenario, capture: Capture, advance: Callable[[int], Non
     if swapped:
         return swapped
     changes = unknowns.changes((fit := walk.calibrate(unknowns, capture, start, advance)).corrections, fit.images)
-    rest = Probe(unchecked(scenario, changes), capture).review(1 - 1 / END_PARTS)  # it was fitted to the whole walk
+    rest = Probe(corrected := unchecked(scenario, changes), capture).review(1 - 1 / END_PARTS)  # as fitted to all of it
+    if fit.named and _fits_free_clocks(scenario, capture):  # either can pass for the other
+        by_clocks = np.median(costs_of(corrected, capture) - costs_of(unchecked(scenario, FREE), capture))
+        rest = rest._replace(findings=[CLOCKS]) if by_clocks > 0 else rest
     at_edges = scenario.has_frames and capture.grouping.fine.occupied[0] and any("response" in key for key in changes)
     if at_edges and rest.unexplained > OFTEN / 10 and (edge := scenario.radio.subcarriers // EDGE_PARTS):
         inner = unchecked(scenario, trim := {"receiver.edge_subcarriers": edge})
@@ -88,14 +95,18 @@ def calibrate(scenario: Scenario, capture: Capture, advance: Callable[[int], Non
 
 def helpful_settings(scenario: Scenario, capture: Capture) -> list[Finding]:
     """One with which the receiver finds no misfit, if there is one."""
-    can_free = scenario.receiver.clock != "free" and (capture.sweep or scenario.pilots.symbols > len(scenario.users))
-    if can_free and not Probe(unchecked(scenario, {"receiver.clock": "free"}), capture).review().misfits:
-        return [finding("clock", "The users' clocks differ from the radio's: set clock = \"free\" in [receiver].")]
+    if _fits_free_clocks(scenario, capture):
+        return [CLOCKS]
     if not scenario.receiver.echoes:
         probe = Probe(unchecked(scenario, {"receiver.echoes": True}), capture)
         if not probe.review().misfits and (share := probe.echo_share()) > ECHOES_MATTER:
             return [finding("echoes", f"Echoes carry {share:.0%} of the power: set echoes = true in [receiver].")]
     return []
+
+
+def _fits_free_clocks(scenario: Scenario, capture: Capture) -> bool:
+    can_free = scenario.receiver.clock != "free" and (capture.sweep or scenario.pilots.symbols > len(scenario.users))
+    return bool(can_free) and not Probe(unchecked(scenario, FREE), capture).review().misfits
 
 
 def _weigh_cures(
@@ -107,11 +118,13 @@ def _weigh_cures(
     named = [each for each in causes if each.kind == "iq-imbalance"] + calibration.named
     if all(each.kind == "iq-imbalance" for each in filter(is_misfit, rest.findings)):  # free clocks only hide an image
         return named, corrected
-    if own := [each for each in rest.findings if each.kind == "crosstalk" or (each.users and stated.fits_time_offset)]:
-        return own, stated
+    own = (each for each in rest.findings if each.kind == "crosstalk" or (each.users and stated.fits_time_offset))
+    if found := [CLOCKS] if CLOCKS in rest.findings else list(own):
+        return found, stated
     if steady and (settings := helpful_settings(stated, capture)) and not (named and settings[0].kind == "echoes"):
         return settings, stated  # the calibration has allowed for echoes, but not for clocks
-    if steady and named and (settings := helpful_settings(corrected, capture)):
+    plain = rest.unexplained > OFTEN / 10 or any(each.users for each in rest.findings)  # any setting hides a faint one
+    if steady and named and plain and (settings := helpful_settings(corrected, capture)):
         return named + settings, corrected
     last = capture.rows[-max(len(capture.rows) // END_PARTS, FEW_ROWS) :]
     end = calibrate(stated, capture._replace(rows=last), lambda _: None)

@@ -5,12 +5,13 @@ import numpy as np
 from rx_pipeline.jit.compile import inline
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.small import total_of
-from rx_pipeline.paths import HEIGHT, POSE_SIZE, X, Y
+from rx_pipeline.paths import HEIGHT, POSE_SIZE, TIME, X, Y
 from rx_pipeline.sounding import ABSENT, OK, Soundings
 from rx_pipeline.watch.findings import Findings
 
-SURVEY_IN_FIXES = 4.0  # of the dilution: a fix leans on its nearest antennas, and the survey's variance is unsure
 MEMORY_S, MOST_FIXES = 0.1, 100
+# Of the dilution. A fix leans on its nearest antennas, and the phases place a walker by directions, not by ranges.
+SURVEY_IN_FIXES, SURVEY_IN_PHASES = 4.0, 10.0
 
 
 class Lasting(Struct):
@@ -24,12 +25,12 @@ class Lasting(Struct):
 def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user: int, fixes: int) -> None:
     """`fixes` is how many the track has had."""
     status, cov, fix_cov = latest.fixes.status[user], lasting.fix_cov[user], latest.fixes.cov[user]
-    doubted, dilution = findings.misfits or findings.misfitting[user] or findings.too_few, lasting.dilution[user]
+    doubted = findings.misfits or findings.misfitting[user] or findings.too_few
     if status == ABSENT or not (status == OK or fixes <= 1 or doubted):
         return
     share = min(max(latest.elapsed_s[user] / MEMORY_S, 1 / max(fixes, 1), 1 / MOST_FIXES), 1.0)
     usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y] + 1e-12
-    by_survey = SURVEY_IN_FIXES * findings.survey_var_m2 * (dilution[X, X] + dilution[Y, Y]) / own
+    by_survey = 2 * findings.survey_var_m2 / own
     if doubted or findings.biased:
         lasting.share[user] = max(by_survey, 1.0)
     else:
@@ -41,6 +42,23 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     for row in X, Y:
         for column in X, Y:
             cov[row, column] += share * (fix_cov[row, column] - cov[row, column])
+
+
+@inline
+def survey_in_phases(lasting: Lasting, user: int, survey_var_m2: float, by_echoes: float) -> float:
+    """The factor of `diluted` in a track on the carrier. Only precise fixes hold it against the antennas' errors."""
+    fix_cov, dilution = lasting.fix_cov[user], lasting.dilution[user]
+    in_fixes = SURVEY_IN_FIXES * survey_var_m2 * (dilution[X, X] + dilution[Y, Y])
+    in_fixes = max(in_fixes, max(lasting.share[user], by_echoes) * (fix_cov[X, X] + fix_cov[Y, Y]))
+    held = (diluted(lasting, user, X, X) + diluted(lasting, user, Y, Y)) / in_fixes
+    return float(1 / (1 / (SURVEY_IN_PHASES * survey_var_m2) + held))
+
+
+@inline
+def diluted(lasting: Lasting, user: int, row: int, column: int) -> float:
+    """Given the time offset, since a free clock takes nothing from the phases."""
+    dilution = lasting.dilution[user]
+    return float(dilution[row, column] - dilution[row, TIME] * dilution[TIME, column] / (dilution[TIME, TIME] + 1e-30))
 
 
 @inline

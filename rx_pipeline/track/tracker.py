@@ -30,7 +30,7 @@ from rx_pipeline.track.drift import STEADIED_HEIGHT, Steadied, is_spinning, stea
 from rx_pipeline.track.gains import Gains, Whiteners, weigh_in_echoes, weigh_in_the_open
 from rx_pipeline.track.hindsight import error_factor
 from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
-from rx_pipeline.track.lasting import Lasting, learn_lasting
+from rx_pipeline.track.lasting import Lasting, diluted, learn_lasting, survey_in_phases
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
 from rx_pipeline.track.state import ECHO_SHARE, LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict, sure_share
 from rx_pipeline.watch.changes import has_stepped
@@ -41,7 +41,6 @@ BOB_SD_M, BOB_EVERY = 0.015, 32  # of a walker's height; fixes between checks of
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
 MIRRORED_SHARE, AVERAGED_S = 0.12, 0.15  # of a fix's covariance, that no walk averages out; the delays' track's memory
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
-SURVEY_IN_PHASES = 10.0  # of the dilution: phases place a walker by the directions to the antennas, not by the ranges
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
 MOST_APART = 16.0  # squared deviations, between the two tracks
@@ -216,15 +215,6 @@ def _is_surer(tracker: Tracker, user: int) -> bool:
 
 
 @inline
-def _by_survey(tracker: Tracker, user: int, survey_var_m2: float) -> float:
-    """The factor of the dilution in a track on the carrier. Only precise fixes hold it against the antennas' errors."""
-    dilution, fix_cov = tracker.lasting.dilution[user], tracker.lasting.fix_cov[user]
-    lasting = max(tracker.lasting.share[user], LASTING_SHARE * tracker.by_phases.reverberance)
-    held = lasting * (fix_cov[X, X] + fix_cov[Y, Y]) / (dilution[X, X] + dilution[Y, Y])
-    return float(1 / (1 / (SURVEY_IN_PHASES * survey_var_m2) + 1 / held))
-
-
-@inline
 def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: float) -> None:
     """The track on the carrier, unless its phases are rough or its course is in doubt, and the other is surer."""
     state, cov, tracks, work = tracker.state[user], tracker.cov[user], tracker.by_delays, tracker.by_phases
@@ -241,7 +231,7 @@ def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: floa
         tracker.mode[user] = CARRIER
         assign_values(state, ours.mean[user])
         assign_matrix(cov, ours.cov[user])
-        by_survey = _by_survey(tracker, user, survey_var_m2)
+        by_survey = survey_in_phases(tracker.lasting, user, survey_var_m2, LASTING_SHARE * work.reverberance)
         least_var = max(work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
         for row in X, Y:
             scale_values(cov[row, :SPEED], factor)
@@ -249,10 +239,10 @@ def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: floa
             cov[row, row] += least_var
             for column in X, Y:
                 cov[row, column] += tracker.apart_m[user, row] * tracker.apart_m[user, column]
-                cov[row, column] += by_survey * dilution[row, column]
+                cov[row, column] += by_survey * diluted(tracker.lasting, user, row, column)
         tracker.height_m[user] = ours.mean[user, STEADIED_HEIGHT]
         tracker.height_var_m2[user] = ours.cov[user, STEADIED_HEIGHT, STEADIED_HEIGHT] + LEAST_HEIGHT_ERROR_M**2
-        tracker.height_var_m2[user] += by_survey * dilution[HEIGHT, HEIGHT]
+        tracker.height_var_m2[user] += by_survey * diluted(tracker.lasting, user, HEIGHT, HEIGHT)
     else:
         tracker.mode[user], by_echoes = DELAYS if tracks.alive[user] else NO_TRACK, _lasting_echoes(tracker, user)
         assign_values(state, tracks.filters.mean[user])

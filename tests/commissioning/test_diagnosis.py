@@ -5,7 +5,9 @@ import pytest
 
 from rx_pipeline.commissioning.capture import capture_frames
 from rx_pipeline.commissioning.diagnosis import calibrate, diagnose
+from rx_pipeline.commissioning.probe import Probe
 from rx_pipeline.commissioning.report import describe
+from rx_pipeline.model.loading import unchecked
 from rx_pipeline.receiver import Receiver
 from tests.helpers import IN_A_ROOM, ROOM, SEARCH, THIRD, THREE, as_capture, scenario_with, simulate, solve_all, users
 
@@ -176,6 +178,30 @@ def test_what_is_measured_is_what_was_simulated():
 def test_a_drift_is_named_by_its_waveguide():
     (finding,), _ = checked(strolling({"waveguide.2.fault.drift_s_per_s": 5e-10, "radio.frame_rate_hz": 25}), 300)
     assert (finding.kind, finding.waveguides, "If it drifts" in finding.text) == ("delay-offset", [2], True)
+
+
+def test_a_cables_echo_is_no_room_and_no_clock_even_if_a_faint_misfit_remains():
+    response = 1 + 0.178 * np.exp(1j - 5j * np.pi * np.linspace(-0.5, 0.5, 33))
+    fault = {"response_db": list(20 * np.log10(np.abs(response))), "response_deg": list(np.angle(response, deg=True))}
+    site = {"simulation.seed": 3, "simulation.survey_sd_m": 0.005, "user.bob_m": 0.02, "radio.frame_rate_hz": 60}
+    (finding,), _ = checked(strolling(site, {"waveguide.2.fault": fault}), 300)
+    assert (finding.kind, finding.waveguides) == ("frequency-response", [2])
+
+
+def test_a_misfit_that_passes_as_a_walk_goes_on_does_not_condemn_its_calibration():
+    early = {"waveguide.2.fault.index_error": 0.002, "simulation.faults_until_s": 2, "radio.frame_rate_hz": 25}
+    capture = as_capture(scenario := strolling(early), 300)
+    *_, changes, rest = calibrate(scenario, capture, lambda _: None)
+    assert (Probe(unchecked(scenario, changes), capture).review().misfits, rest.misfits) == (True, False)
+
+
+@pytest.mark.parametrize("offset_s", [3e-9, 1e-8])
+def test_clocks_that_differ_in_a_room_pass_neither_for_a_calibration_nor_for_a_step(offset_s):
+    clocks = {f"user.{user}.time_offset_s": share * offset_s for user, share in enumerate([1, -1, 0.5, -0.3], 1)}
+    scenario = strolling(IN_A_ROOM, clocks)
+    (finding,), _ = checked(scenario, 100)
+    assert (finding.kind, 'clock = "free"' in finding.text) == ("clock", True)
+    assert calibrate(scenario, as_capture(scenario, 100), lambda _: None).rest.misfits
 
 
 def test_a_step_is_seen_between_frames_that_the_trials_leave_out():

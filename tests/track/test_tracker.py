@@ -4,6 +4,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from rx_pipeline import Receiver
+from rx_pipeline.locate.sensitivity import Sensitivity, find_dilution
 from rx_pipeline.model.geometry import Geometry
 from sim_source.synthesis import Synthesiser
 from tests.helpers import (
@@ -22,6 +23,7 @@ from tests.tags import crowd
 
 NO_PHASE = {"receiver.carrier_phase": False}
 BOBBING = {"user.bob_m": 0.02}
+HEIGHTS = {"area.user_height_m": 1, "area.user_height_sd_m": 0.5}
 UNEVEN = {"simulation.antenna_gain_sd_db": 1, "simulation.antenna_phase_sd_deg": 180}
 SITES = {  # the scenario, its changes, and the most that the median error may be of that of tracks from delays
     "open": ("demo", UNEVEN | BOBBING, 0.5),
@@ -186,6 +188,43 @@ def test_heights_are_published_and_follow_someone_who_climbs(place, most_m):
     assert np.median(np.abs(error_m)) < most_m
     assert abs(error_m[0]) < 2 * most_m
     assert np.all(error_m**2 < 9 * var_m2)
+
+
+def test_tall_users_are_not_placed_too_low():
+    sent = scenario_with(IN_A_ROOM, BOBBING, {"area.user_height_m": 1.9}, base="demo")
+    receiver = Receiver(scenario_with({"area.user_height_m": 1, "area.user_height_sd_m": 0.5}, base=sent))
+    tracks = [fix.track for fix in receiver.process_many(simulate(sent, 3000).samples)[-1].users]
+    assert np.mean([(track.z_m - 1.9) ** 2 / track.z_var_m2 for track in tracks]) < 3.841
+
+
+@pytest.mark.parametrize(("echoes", "seed"), [(False, 5), (False, 6), (True, 0), (True, 6)])
+def test_an_unknown_height_magnifies_the_surveys_errors_and_is_no_fault(echoes, seed):
+    site = {"simulation.survey_sd_m": 0.003, "simulation.seed": seed, "receiver.echoes": echoes}
+    walk = scenario_with(BOBBING, HEIGHTS, site, base="demo")
+    tracks = solve_tracks(receiver := Receiver(walk), simulate(walk, 4000), skip=2500)
+    assert (tracks.coverage > 0.9, oversize(tracks.deviations) < 3, receiver.findings()) == (True, True, [])
+
+
+def test_heights_that_each_fix_measures_average_out_without_the_carrier():
+    walk = scenario_with(BOBBING, HEIGHTS, NO_PHASE, base="demo")
+    tracks = solve_tracks(Receiver(walk), simulate(walk, 1000), skip=500)
+    assert (tracks.coverage > 0.9, np.median(tracks.spread_m) < 3 * np.median(tracks.error_m)) == (True, True)
+
+
+def test_the_dilution_is_the_bound_for_ranges_that_the_survey_has_spoilt():
+    scenario, dilution = scenario_with(HEIGHTS, base="demo"), np.zeros((4, 4))
+    back = Receiver(scenario).frames.back
+    find_dilution(Sensitivity(back.setup), back.setup, np.array([2.0, -3, 0, 0]), 0.01**2, dilution)
+    rays = [2, -3, 1] - back.geometry.antenna_m
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    bound = np.linalg.inv(rays.T @ rays / 0.01**2 + np.diag([0, 0, 1 / 0.5**2]))
+    np.testing.assert_allclose(0.01**2 * dilution[np.ix_([0, 1, 3], [0, 1, 3])], bound, rtol=1e-3)
+
+
+def test_a_stated_survey_is_believed_where_the_delays_cannot_show_it():
+    walk = scenario_with(BOBBING, {"waveguide.survey_sd_m": 0.001, "simulation.survey_sd_m": 0}, base="demo")
+    (receiver := Receiver(walk)).process_many(simulate(walk, 1500).samples)
+    assert receiver.frames.back.watcher.findings.survey_var_m2 == pytest.approx(0.001**2)
 
 
 def test_a_height_is_not_taken_for_its_image_above_the_antennas():
