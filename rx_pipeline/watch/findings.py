@@ -39,6 +39,7 @@ HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all
 class Findings(Struct):
     survey_var_m2: float = variable(0.0)  # of the antennas' places
     suspicion: float = variable(0.0)  # the signs of a fault, sure or not, over those that matter
+    likely: float = variable(0.0)  # that there is one: without the carrier, a drift moves fixes long before it is sure
     biased: bool = variable(start=False)  # whether the delay errors show, be they ever so small
     misfits: bool = variable(start=False)  # whether the site as a whole does not fit
     reverberant: bool = variable(start=False)  # whether that is the doing of echoes which are not modelled
@@ -74,6 +75,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     # A room's echoes take up some of each sign of a fault, so the two are added. A few places may have both by chance.
     findings.suspicion, by_chance = (bias + SCATTER_AS_BIAS * max(scatter - 1, 0.0)) / NOTABLE_BIAS, ODD_WEIGHT / weight
     notable = findings.suspicion > excused * max(by_chance, 1.0)
+    findings.likely = min(findings.suspicion / max(by_chance, 1.0), 1.0) ** 3
     spills = leftover - 1 > (0.3 + 1.5 / math.sqrt(weight)) * strictness and not evidence.in_echoes
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
@@ -87,7 +89,6 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     if not math.isnan(findings.jumped_s):
         findings.misfits |= bool(weight < PROVING_WEIGHT) and abs(now_s - findings.jumped_s) < PROVING_S
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
-        findings.reverberant = False  # no room begins at once
     for error in findings.delay_error:
         lost |= bool(abs(error) > GROSS_ERROR)
     findings.gross = findings.misfits and lost
@@ -192,6 +193,7 @@ def qualify_fix(findings: Findings, latest: Soundings, user: int) -> None:
     for antenna in range(latest.setup.antennas):
         work.delay_error[antenna] = findings.delay_error[antenna] * (findings.misfits or findings.biased) + late
     biased, lost = findings.misfits or findings.biased or late != 0, findings.gross or findings.too_few
-    set_doubt(work, latest, user, (HIDDEN - 1) * (doubted and not findings.reverberant), biased, lost)
+    likely = 1.0 * (not findings.reverberant) if doubted else findings.likely * (not fixes.on_carrier[user])
+    set_doubt(work, latest, user, (HIDDEN - 1) * likely, biased, lost)
     if fixes.status[user] == OK and (doubted or fixes.strays[user] or findings.too_few):
         fixes.status[user] = UNEXPLAINED if doubted or fixes.strays[user] else AMBIGUOUS

@@ -122,6 +122,7 @@ def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
     if cause >= 0 or jumped or due:
         forget(evidence, math.exp(-watcher.unforgotten))
         draw_conclusions(findings, evidence, latest, now_s)
+        findings.reverberant &= math.isnan(watcher.fitted_s) and math.isnan(findings.jumped_s)  # no room begins late
         fits = not findings.misfits and watcher.observations > FIRST_OBSERVATIONS
         watcher.fitted_s = now_s if fits and findings.suspicion < 1 else watcher.fitted_s
         watcher.unforgotten, watcher.active = 0.0, 0

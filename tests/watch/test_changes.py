@@ -52,6 +52,18 @@ def test_a_slip_that_is_undone_is_forgotten(place):
     assert (findings, np.mean(status[-80:] == "ok") > 0.95) == ([], True)
 
 
+def test_a_drift_in_a_room_widens_the_ellipses_before_it_is_sure():
+    drift = {"waveguide.1.fault.drift_s_per_s": 3e-10, "radio.frame_rate_hz": 200}
+    _, status, fixes, tracks = run(IN_A_ROOM, drift, frames=1400)
+    assert (np.mean((status == "ok") & (fixes > 25)) < 0.01, np.mean(tracks > 25) < 0.05) == (True, True)
+
+
+def test_a_drift_that_has_grown_large_does_not_pass_for_a_room():
+    drift = {"waveguide.1.fault.drift_s_per_s": 1e-9, "radio.frame_rate_hz": 1000}
+    *_, tracks = run(drift, frames=7000)
+    assert np.mean(tracks[3000:] > 25) < 0.01
+
+
 @PLACES
 def test_a_late_user_is_degraded_alone(place):
     (finding,), status, fixes, tracks = run(place, {"user.3.fault.late_s": 5e-9})
