@@ -39,7 +39,7 @@ HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all
 class Findings(Struct):
     survey_var_m2: float = variable(0.0)  # of the antennas' places
     suspicion: float = variable(0.0)  # the signs of a fault, sure or not, over those that matter
-    likely: float = variable(0.0)  # that there is one: without the carrier, a drift moves fixes long before it is sure
+    likely: float = variable(0.0)  # that there is one, in a room: there a drift moves fixes long before it is sure
     biased: bool = variable(start=False)  # whether the delay errors show, be they ever so small
     misfits: bool = variable(start=False)  # whether the site as a whole does not fit
     reverberant: bool = variable(start=False)  # whether that is the doing of echoes which are not modelled
@@ -75,7 +75,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     # A room's echoes take up some of each sign of a fault, so the two are added. A few places may have both by chance.
     findings.suspicion, by_chance = (bias + SCATTER_AS_BIAS * max(scatter - 1, 0.0)) / NOTABLE_BIAS, ODD_WEIGHT / weight
     notable = findings.suspicion > excused * max(by_chance, 1.0)
-    findings.likely = min(findings.suspicion / max(by_chance, 1.0), 1.0) ** 3
+    findings.likely = min(findings.suspicion / max(by_chance, 1.0), 1.0) ** 3 * evidence.in_echoes
     spills = leftover - 1 > (0.3 + 1.5 / math.sqrt(weight)) * strictness and not evidence.in_echoes
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
