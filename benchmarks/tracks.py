@@ -10,11 +10,16 @@ from tests.tags import crowd
 SEEDS, FRAMES, SETTLING_FRAMES = 16, 9000, 3000
 UNTOLD, BOBBING = {"simulation.survey_sd_m": 0.003}, {"user.bob_m": 0.02}
 NO_PHASE = {"receiver.carrier_phase": False}
+HEIGHTS = {"area.user_height_m": 1, "area.user_height_sd_m": 0.5}
 SHARED = {"receiver.clock": "shared", "user.time_offset_s": 0, "user.frequency_offset_hz": 0}
 CASES = {
     "`demo`, in the open, exact antennas, no bobbing": ("demo", {}),
     "`demo`": ("demo", UNTOLD | BOBBING),
     "`demo`, `carrier_phase = false`": ("demo", UNTOLD | BOBBING | NO_PHASE),
+    "`demo`, free clocks": ("demo", UNTOLD | BOBBING | {"receiver.clock": "free"}),
+    "`demo`, heights ±0.5 m, stated": ("demo", UNTOLD | BOBBING | HEIGHTS),
+    "`demo`, antennas ±1 mm, not stated": ("demo", BOBBING | {"simulation.survey_sd_m": 0.001}),
+    "`demo`, antennas ±1 mm, stated": ("demo", BOBBING | {"waveguide.survey_sd_m": 0.001}),
     "`room`": ("room", UNTOLD),
     "`room`, `carrier_phase = false`": ("room", UNTOLD | NO_PHASE),
     "`room`, a shared clock": ("room", UNTOLD | SHARED),
