@@ -53,8 +53,8 @@ def diagnose(
             result = calibrated
         elif CLOCKS in calibrated.rest.findings or not review.stepped:
             cures, scenario = _weigh_cures(calibrated, part, causes, steady=bool(users) or not began_s)
-            users *= alone
-            causes = [each.since(began_s, each.users or users * (each.kind == "clock")) for each in cures] or causes
+            late = users if alone else []
+            causes = [each.since(began_s, each.users or late * (each.kind == "clock")) for each in cures] or causes
     if result:
         return [each.since(began_s) for each in result], None
     if (clipped := (measured := measure(scenario, capture.thinned())).clipped_share) > OFTEN / 10:
@@ -80,7 +80,8 @@ def calibrate(scenario: Scenario, capture: Capture, advance: Callable[[int], Non
     if swapped:
         return swapped
     changes = unknowns.changes((fit := walk.calibrate(unknowns, capture, start, advance)).corrections, fit.images)
-    rest = Probe(corrected := unchecked(scenario, changes), capture).review(1 - 1 / END_PARTS)  # as fitted to all of it
+    corrected = unchecked(scenario, changes)
+    rest = Probe(corrected, capture).review(settling=1 - 1 / END_PARTS)  # the first few places may misfit by chance
     if fit.named and _fits_free_clocks(scenario, capture):  # either can pass for the other
         by_clocks = np.median(costs_of(corrected, capture) - costs_of(unchecked(scenario, FREE), capture))
         rest = rest._replace(findings=[CLOCKS]) if by_clocks > 0 else rest
@@ -118,9 +119,10 @@ def _weigh_cures(
     named = [each for each in causes if each.kind == "iq-imbalance"] + calibration.named
     if all(each.kind == "iq-imbalance" for each in filter(is_misfit, rest.findings)):  # free clocks only hide an image
         return named, corrected
-    own = (each for each in rest.findings if each.kind == "crosstalk" or (each.users and stated.fits_time_offset))
-    if found := [CLOCKS] if CLOCKS in rest.findings else list(own):
-        return found, stated
+    if CLOCKS in rest.findings:
+        return [CLOCKS], stated
+    if own := [each for each in rest.findings if each.kind == "crosstalk" or (each.users and stated.fits_time_offset)]:
+        return own, stated
     if steady and (settings := helpful_settings(stated, capture)) and not (named and settings[0].kind == "echoes"):
         return settings, stated  # the calibration has allowed for echoes, but not for clocks
     plain = rest.unexplained > OFTEN / 10 or any(each.users for each in rest.findings)  # any setting hides a faint one

@@ -17,8 +17,8 @@ SURVEY_IN_FIXES, SURVEY_IN_PHASES = 4.0, 10.0
 class Lasting(Struct):
     def __init__(self, users: int) -> None:
         self.fix_cov = np.zeros((users, 2, 2))  # the usual one
-        self.dilution = np.zeros((users, POSE_SIZE, POSE_SIZE))  # of the survey's errors, where the user lately was
         self.share = np.zeros(users)  # of that, but for what a room adds; a survey's may be more than all
+        self.dilution = np.zeros((users, POSE_SIZE, POSE_SIZE))  # of the survey's errors, where the user lately was
 
 
 @inline

@@ -8,7 +8,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.echoes.cloud import EDGE_M
 from rx_pipeline.locate.verdict import outside_penalty
-from rx_pipeline.paths import HEIGHT, X, Y, copy_pose, squared_deviations
+from rx_pipeline.paths import X, Y, copy_pose, squared_deviations
 from rx_pipeline.sounding import ABSENT, Soundings, fresh_users, stamp
 from rx_pipeline.track.kalman import AGILITY_M2_S3, COAST_S, GATE, SPEED
 from rx_pipeline.track.tracker import CARRIER, NO_TRACK, Tracker
@@ -73,8 +73,6 @@ def _expect(work: Strays, tracker: Tracker, latest: Soundings, user: int) -> flo
     fixes.expected_var_m2[user], pose = (cov[X, X] + cov[Y, Y]) / 2 + moved_var, fixes.expected[user]
     fixes.usual_var_m2[user] = tracker.lasting.fix_cov[user, X, X] + tracker.lasting.fix_cov[user, Y, Y]
     copy_pose(pose, fixes.pose[user])
-    if tracker.mode[user] == CARRIER and latest.setup.height_var_m2 > 0:
-        pose[HEIGHT] = tracker.height_m[user]
     for row in X, Y:
         pose[row] = state[row] + step_s * state[SPEED + row]
         for column in X, Y:

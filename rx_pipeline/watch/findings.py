@@ -27,7 +27,8 @@ NOTABLE_BIAS, SCATTER_AS_BIAS = 0.2, 0.25  # of that chance's chi-square; what a
 EXCUSED = 0.35  # of the evidence that made a finding: a room learns to excuse the rest
 HARMLESS = 0.3  # a delay error of this many of one observation's deviations
 USUAL_SURVEY_M = 0.003  # an antenna's error unless stated
-SURVEY_SEEN, LEAST_SEEN = 0.4, 0.05  # the share of its variance that the residuals show: as a rule, and with bad luck
+SURVEY_SEEN, LEAST_SEEN = 0.4, 0.1  # the share of its variance that the residuals show: as a rule, and with bad luck
+NOISE_KEPT = 0.35  # of the information, in the scores' variance: weights and forgetting count twice in that
 WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
 LEAST_DIRECT, LEAST_ECHOES = 0.2, 0.02  # of a waveguide's power: a smaller leftover is rather a path out of place
 MOST_SHOWN = 2.5  # of a true step, by the residuals; with more it was the start of a drift
@@ -157,15 +158,16 @@ def _judge_guides(findings: Findings, evidence: Evidence, setup: Setup, now_s: f
 def _learn_survey(findings: Findings, evidence: Evidence, setup: Setup) -> None:
     """Beyond the noise's part, errors of the variance v give the scores a square of v ‖information‖².
 
-    The fixes take up most of the errors, and by chance nearly all. So it takes far less to show a better survey.
+    The fixes take up most of the errors, and by chance nearly all. So the survey counts as better than usual only if
+    even the bad luck would leave it so.
     """
     usual, sums = findings.stated_var, evidence.delays
     shown, expected = inner(sums.score, sums.score), 1 / usual**2
     for antenna, row in enumerate(sums.information):
-        shown, expected = shown - row[antenna], expected + inner(row, row)
-    likely, most = (max(shown, 0.0) / SURVEY_SEEN + 1 / usual), (max(shown, 0.0) / LEAST_SEEN + 1 / usual)
-    stated = total_of(setup.survey_var) / setup.antennas
-    findings.survey_var_m2 = max(likely / expected, min(most / expected, usual), stated) / setup.samples_per_m**2
+        shown, expected = shown - NOISE_KEPT * row[antenna], expected + inner(row, row)
+    shown, stated = max(shown, 0.0), total_of(setup.survey_var) / setup.antennas
+    likely, most = (shown / SURVEY_SEEN + 1 / usual) / expected, (shown / LEAST_SEEN + 1 / usual) / expected
+    findings.survey_var_m2 = max(likely, min(most, usual), stated) / setup.samples_per_m**2
 
 
 @kernel

@@ -221,6 +221,13 @@ def test_the_dilution_is_the_bound_for_ranges_that_the_survey_has_spoilt():
     np.testing.assert_allclose(0.01**2 * dilution[np.ix_([0, 1, 3], [0, 1, 3])], bound, rtol=1e-3)
 
 
+def test_a_survey_of_a_millimetre_does_not_pass_for_an_exact_one():
+    walks = (
+        scenario_with(BOBBING, {"simulation.survey_sd_m": 0.001, "simulation.seed": n}, base="demo") for n in range(4)
+    )
+    assert np.mean([solve_tracks(Receiver(walk), simulate(walk, 4000), skip=2500).coverage for walk in walks]) > 0.9
+
+
 def test_a_stated_survey_is_believed_where_the_delays_cannot_show_it():
     walk = scenario_with(BOBBING, {"waveguide.survey_sd_m": 0.001, "simulation.survey_sd_m": 0}, base="demo")
     (receiver := Receiver(walk)).process_many(simulate(walk, 1500).samples)
