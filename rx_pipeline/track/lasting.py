@@ -3,6 +3,7 @@
 import numpy as np
 
 from rx_pipeline.jit.compile import inline
+from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.numerics.small import total_of
 from rx_pipeline.paths import HEIGHT, POSE_SIZE, TIME, X, Y
@@ -11,7 +12,7 @@ from rx_pipeline.watch.findings import Findings
 
 MEMORY_S, MOST_FIXES = 0.1, 100
 # Of the dilution. A fix leans on its nearest antennas, and the phases place a walker by directions, not by ranges.
-SURVEY_IN_FIXES, SURVEY_IN_PHASES = 4.0, 10.0
+SURVEY_IN_FIXES, SURVEY_IN_PHASES = 3.0, 10.0
 
 
 class Lasting(Struct):
@@ -45,20 +46,26 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
 
 
 @inline
-def survey_in_phases(lasting: Lasting, user: int, survey_var_m2: float, by_echoes: float) -> float:
-    """The factor of `diluted` in a track on the carrier. Only precise fixes hold it against the antennas' errors."""
+def add_survey(lasting: Lasting, user: int, survey_var_m2: float, by_echoes: float, cov: Array) -> float:
+    """Adds what the antennas' errors do to a track on the carrier, and returns what they add to its height's variance.
+
+    Precise fixes *hold* the track against them. But they bring the weakness of a free clock, which phases do not have.
+    """
     fix_cov, dilution = lasting.fix_cov[user], lasting.dilution[user]
-    in_fixes = SURVEY_IN_FIXES * survey_var_m2 * (dilution[X, X] + dilution[Y, Y])
-    in_fixes = max(in_fixes, max(lasting.share[user], by_echoes) * (fix_cov[X, X] + fix_cov[Y, Y]))
-    held = (diluted(lasting, user, X, X) + diluted(lasting, user, Y, Y)) / in_fixes
-    return float(1 / (1 / (SURVEY_IN_PHASES * survey_var_m2) + held))
+    timed = _diluted(dilution, X, X, 0.0) + _diluted(dilution, Y, Y, 0.0)
+    in_fixes = max(lasting.share[user], by_echoes) * (fix_cov[X, X] + fix_cov[Y, Y]) / timed
+    in_phases = SURVEY_IN_PHASES * survey_var_m2
+    hold = in_phases / (in_phases + max(in_fixes, SURVEY_IN_FIXES * survey_var_m2))
+    for row in X, Y:
+        for column in X, Y:
+            cov[row, column] += (1 - hold) * in_phases * _diluted(dilution, row, column, hold)
+    return float((1 - hold) * in_phases * _diluted(dilution, HEIGHT, HEIGHT, hold))
 
 
 @inline
-def diluted(lasting: Lasting, user: int, row: int, column: int) -> float:
-    """Given the time offset, since a free clock takes nothing from the phases."""
-    dilution = lasting.dilution[user]
-    return float(dilution[row, column] - dilution[row, TIME] * dilution[TIME, column] / (dilution[TIME, TIME] + 1e-30))
+def _diluted(dilution: Array, row: int, column: int, hold: float) -> float:
+    by_clock = dilution[row, TIME] * dilution[TIME, column] / (dilution[TIME, TIME] + 1e-30)
+    return float(dilution[row, column] - (1 - hold) * by_clock)
 
 
 @inline

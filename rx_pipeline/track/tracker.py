@@ -30,7 +30,7 @@ from rx_pipeline.track.drift import STEADIED_HEIGHT, Steadied, is_spinning, stea
 from rx_pipeline.track.gains import Gains, Whiteners, weigh_in_echoes, weigh_in_the_open
 from rx_pipeline.track.hindsight import error_factor
 from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
-from rx_pipeline.track.lasting import Lasting, diluted, learn_lasting, survey_in_phases
+from rx_pipeline.track.lasting import Lasting, add_survey, learn_lasting
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
 from rx_pipeline.track.state import ECHO_SHARE, LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict, sure_share
 from rx_pipeline.watch.changes import has_stepped
@@ -223,7 +223,7 @@ def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: floa
         find_height_shift(tracker.sensitivity, latest, user, latest.fixes.pose[user], by_power=True)
         find_dilution(tracker.sensitivity, latest.setup, latest.fixes.pose[user], survey_var_m2, dilution)
         bob_m[X], bob_m[Y] = BOB_SD_M * tracker.sensitivity.shift[X], BOB_SD_M * tracker.sensitivity.shift[Y]
-    locked = tracker.locks.steps[user] > lock.PROBATION_STEPS
+    locked, by_echoes = tracker.locks.steps[user] > lock.PROBATION_STEPS, LASTING_SHARE * work.reverberance
     smooth = locked and work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S
     factor = error_factor(work, user) if locked else 1.0
     surer = locked and work.reverberance == 1 and (tracker.left[user] or _is_surer(tracker, user))
@@ -231,7 +231,6 @@ def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: floa
         tracker.mode[user] = CARRIER
         assign_values(state, ours.mean[user])
         assign_matrix(cov, ours.cov[user])
-        by_survey = survey_in_phases(tracker.lasting, user, survey_var_m2, LASTING_SHARE * work.reverberance)
         least_var = max(work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
         for row in X, Y:
             scale_values(cov[row, :SPEED], factor)
@@ -239,10 +238,9 @@ def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: floa
             cov[row, row] += least_var
             for column in X, Y:
                 cov[row, column] += tracker.apart_m[user, row] * tracker.apart_m[user, column]
-                cov[row, column] += by_survey * diluted(tracker.lasting, user, row, column)
         tracker.height_m[user] = ours.mean[user, STEADIED_HEIGHT]
         tracker.height_var_m2[user] = ours.cov[user, STEADIED_HEIGHT, STEADIED_HEIGHT] + LEAST_HEIGHT_ERROR_M**2
-        tracker.height_var_m2[user] += by_survey * diluted(tracker.lasting, user, HEIGHT, HEIGHT)
+        tracker.height_var_m2[user] += add_survey(tracker.lasting, user, survey_var_m2, by_echoes, cov)
     else:
         tracker.mode[user], by_echoes = DELAYS if tracks.alive[user] else NO_TRACK, _lasting_echoes(tracker, user)
         assign_values(state, tracks.filters.mean[user])

@@ -221,10 +221,10 @@ def test_the_dilution_is_the_bound_for_ranges_that_the_survey_has_spoilt():
     np.testing.assert_allclose(0.01**2 * dilution[np.ix_([0, 1, 3], [0, 1, 3])], bound, rtol=1e-3)
 
 
-def test_a_survey_of_a_millimetre_does_not_pass_for_an_exact_one():
-    walks = (
-        scenario_with(BOBBING, {"simulation.survey_sd_m": 0.001, "simulation.seed": n}, base="demo") for n in range(4)
-    )
+@pytest.mark.parametrize(("survey_sd_m", "clock"), [(0.001, "shared"), (0.003, "free")])
+def test_the_ellipse_allows_for_a_fine_survey_and_for_what_a_free_clock_makes_of_one(survey_sd_m, clock):
+    site = BOBBING | {"simulation.survey_sd_m": survey_sd_m, "receiver.clock": clock}
+    walks = (scenario_with(site, {"simulation.seed": seed}, base="demo") for seed in range(4))
     assert np.mean([solve_tracks(Receiver(walk), simulate(walk, 4000), skip=2500).coverage for walk in walks]) > 0.9
 
 
