@@ -90,11 +90,12 @@ def _support(changes: Changes, echoes: Echoes | None, latest: Soundings, user: i
     cost, jumped = _cost(changes, echoes, latest, user, index, size), min(latest.fixes.off_track[user], 1.0)
     if _cancels(changes.step[_cause(latest.setup, user, index)], size):  # then it is the track that is wrong
         cost, jumped = min(cost, changes.by_fix), 1.0
-    without = changes.by_fix + JUMP_COST * jumped
+    # What no step explains is noise too, so a spoilt sounding says little either way.
+    noise = inflation(latest.setup, cost) if echoes is None else latest.fixes.inflation[user]
+    without = changes.by_fix + JUMP_COST * jumped * noise
     if cost < without:  # it must also beat the track itself, with the known steps unless the fix has jumped since
         without = min(without, _cost(changes, echoes, latest, user, BELIEVED, 1.0 * (jumped < 1)))
-    gain = without - cost
-    return float(gain / inflation(latest.setup, cost) - TOLL if echoes is None else gain - TOLL_IN_ECHOES)
+    return float((without - cost) / noise - (TOLL if echoes is None else TOLL_IN_ECHOES))
 
 
 @kernel
