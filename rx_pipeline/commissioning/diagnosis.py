@@ -82,8 +82,8 @@ def calibrate(scenario: Scenario, capture: Capture, advance: Callable[[int], Non
     changes = unknowns.changes((fit := walk.calibrate(unknowns, capture, start, advance)).corrections, fit.images)
     corrected = unchecked(scenario, changes)
     rest = Probe(corrected, capture).review(settling=1 - 1 / END_PARTS)  # the first few places may misfit by chance
-    if fit.named and _fits_free_clocks(scenario, capture):  # either can pass for the other
-        by_clocks = np.median(costs_of(corrected, capture) - costs_of(unchecked(scenario, FREE), capture))
+    if fit.named and _fits_free_clocks(scenario, capture):  # an offset can pass for the users' clocks
+        by_clocks = np.median(costs_of(corrected, capture) - costs_of(unchecked(corrected, FREE), capture))
         rest = rest._replace(findings=[CLOCKS]) if by_clocks > 0 else rest
     at_edges = scenario.has_frames and capture.grouping.fine.occupied[0] and any("response" in key for key in changes)
     if at_edges and rest.unexplained > OFTEN / 10 and (edge := scenario.radio.subcarriers // EDGE_PARTS):

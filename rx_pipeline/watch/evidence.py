@@ -76,7 +76,9 @@ def add_residual(
             own[column] += own_weight * value
         own[SILENCE] = max(own[SILENCE] + dead_snr(total_of(residual.snr) / setup.guides) - snr, 0.0)
         own[LOW_SNR] *= own[SILENCE] < SURE_SILENCE
-    add_equations(evidence.delays, equations, min(robust, weight / (1 + surveyed) / scatter) * (not alone))
+    # In a room a large scatter only limits an observation's say. Were that to shrink, a growing fault would hide.
+    odd = max(1.0, leftover, np.sqrt(scatter) if evidence.in_echoes else scatter)
+    add_equations(evidence.delays, equations, weight / (1 + surveyed) / odd * (not alone))
     if residual.extras and not alone:
         add_equations(evidence.causes, equations, robust)
         by_power = 2 * (leftover - 1) * setup.guides * setup.used
