@@ -32,14 +32,14 @@ class Tracks(Struct):
 
 
 @kernel
-def follow(tracks: Tracks, latest: Soundings, user: int, repeats: float) -> None:
-    """`repeats` is how many fixes in a row share one error."""
+def follow(tracks: Tracks, latest: Soundings, user: int, repeats: float, held: bool) -> None:
+    """`repeats` is how many fixes in a row share one error. A track that is `held` carries on without this one."""
     state, cov, elapsed_s = tracks.filters.mean[user], tracks.filters.cov[user], latest.elapsed_s[user]
     tracks.alive[user] &= 0 <= elapsed_s < FORGOTTEN_S
     if tracks.alive[user]:
         coast(state, cov, elapsed_s)
         tracks.unfed_s[user] += elapsed_s
-    if latest.fixes.status[user] == ABSENT:
+    if held or latest.fixes.status[user] == ABSENT:
         tracks.alive[user] &= tracks.unfed_s[user] <= COAST_S
         return
     fix, fix_cov, is_ok = latest.fixes.pose[user], latest.fixes.cov[user], latest.fixes.status[user] == OK

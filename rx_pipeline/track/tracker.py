@@ -33,7 +33,7 @@ from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
 from rx_pipeline.track.lasting import Lasting, add_survey, learn_lasting
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
 from rx_pipeline.track.state import ECHO_SHARE, LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict, sure_share
-from rx_pipeline.watch.changes import has_stepped
+from rx_pipeline.watch.changes import has_stepped, is_witness
 from rx_pipeline.watch.findings import Findings
 
 NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
@@ -106,7 +106,8 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
     work, locks, tracks, elapsed_s = tracker.by_phases, tracker.locks, tracker.by_delays, latest.elapsed_s[user]
     tracks.alive[user] &= not findings.restart[user]
     findings.restart[user] = False
-    follow(tracks, latest, user, repeats=1 + work.reverberance * max(PASSING_S / max(elapsed_s, 1e-9) - 1, 0.0))
+    repeats = 1 + work.reverberance * max(PASSING_S / max(elapsed_s, 1e-9) - 1, 0.0)
+    follow(tracks, latest, user, repeats, is_witness(findings.changes, latest, user))
     learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user])
     _follow_height(tracker, latest, user)
     work.misplaced_var_m2 = max(findings.survey_var_m2, work.reverberance * work.mirrored_m**2)

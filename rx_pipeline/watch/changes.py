@@ -44,8 +44,10 @@ class Changes(Struct):
 
 
 @inline
-def is_on_trial(changes: Changes, setup: Setup, user: int) -> bool:
-    return bool(total_of(changes.trials[: setup.guides, PROOF]) + changes.trials[setup.guides + user, PROOF] > 0)
+def is_witness(changes: Changes, latest: Soundings, user: int) -> bool:
+    """Whether a first step is on trial against the user's track, which must not follow the fixes meanwhile."""
+    proof = total_of(changes.trials[: latest.setup.guides, PROOF]) + changes.trials[latest.setup.guides + user, PROOF]
+    return proof > 0 and latest.fixes.expected_var_m2[user] < np.inf and not has_stepped(changes, latest.setup, user)
 
 
 @inline
@@ -90,8 +92,9 @@ def _support(changes: Changes, echoes: Echoes | None, latest: Soundings, user: i
     cost, jumped = _cost(changes, echoes, latest, user, index, size), min(latest.fixes.off_track[user], 1.0)
     if _cancels(changes.step[_cause(latest.setup, user, index)], size):  # then it is the track that is wrong
         cost, jumped = min(cost, changes.by_fix), 1.0
-    # What no step explains is noise too, so a spoilt sounding says little either way.
-    noise = inflation(latest.setup, cost) if echoes is None else latest.fixes.inflation[user]
+    setup, left = latest.setup, latest.fixes.misfit[user] - max(changes.by_fix - cost, 0.0)
+    # What neither explains is noise too, so a spoilt sounding says little either way.
+    noise = inflation(setup, cost) if echoes is None else max(left / (setup.guides * setup.used), 1.0)
     without = changes.by_fix + JUMP_COST * jumped * noise
     if cost < without:  # it must also beat the track itself, with the known steps unless the fix has jumped since
         without = min(without, _cost(changes, echoes, latest, user, BELIEVED, 1.0 * (jumped < 1)))

@@ -10,7 +10,7 @@ from rx_pipeline.locate.timing import best_shift, expect_profiles, take_profile
 from rx_pipeline.numerics.small import assign_matrix, inner, scale_values
 from rx_pipeline.paths import HEIGHT, TIME, Setup, antenna_count, copy_pose
 from rx_pipeline.sounding import Soundings
-from rx_pipeline.watch.changes import Changes, best_size, has_stepped, is_on_trial, try_step
+from rx_pipeline.watch.changes import Changes, best_size, has_stepped, is_witness, try_step
 from rx_pipeline.watch.findings import Findings
 
 MISFIT_MEMORY, FAR_APART_S = 4, 0.018  # the first is in fixes
@@ -26,7 +26,7 @@ def try_steps_in_the_open(findings: Findings, latest: Soundings, user: int, trac
     sudden = fixes.misfit[user] > 2 * max(changes.misfit[user], setup.limits.misfit) and not findings.misfits
     proposes = sudden or (fixes.strays[user] and not findings.gross)
     changes.misfit[user] += (fixes.misfit[user] - changes.misfit[user]) / MISFIT_MEMORY
-    if tracked and (proposes or is_on_trial(changes, setup, user)) and not has_stepped(changes, setup, user):
+    if tracked and (proposes or is_witness(changes, latest, user)) and not has_stepped(changes, setup, user):
         changes.by_fix = cost_of_fix(changes.supposition, latest, user)
         _take_profiles(changes, latest, user)
         copy_pose(pose, fixes.expected[user])

@@ -18,7 +18,7 @@ def follow():
         frame.fixes.status[0] = ABSENT if fix_m is None else status
         frame.fixes.pose[0, :2], frame.fixes.cov[0, :2, :2] = 0 if fix_m is None else fix_m, cov
         frame.elapsed_s[0] = elapsed_s
-        kalman.follow(tracks, frame, 0, 1.0)
+        kalman.follow(tracks, frame, 0, 1.0, held=False)
         return (tracks.filters.mean[0].copy(), tracks.filters.cov[0, :, :4].copy()) if tracks.alive[0] else None
 
     return step
