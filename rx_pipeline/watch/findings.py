@@ -120,7 +120,7 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
         # In a room one place weighs up to one and a half, and no scatter of its own reaches this limit.
         misfits = scatter - 1 > (1.5 + 4 * chance + 6 * chance**2) * strictness or findings.is_late[user]
         # In a room, a user's echoes may be stronger than the room's on average.
-        misfits |= step[cause] != 0 or (leftover - 1 > (0.3 + 1.5 * chance) * strictness and not evidence.in_echoes)
+        misfits |= step[cause] != 0 or leftover - 1 > ((1 if evidence.in_echoes else 0.3) + 1.5 * chance) * strictness
         excess = max(sums[column.SCATTER] / weight - 1 - (1 if evidence.in_echoes else 3) * chance, 0.0)
         slight = not (evidence.in_echoes or findings.misfits or misfits)
         findings.misfitting[user], findings.widening[user] = misfits, 1 + excess * (HIDDEN_IF_SLIGHT if slight else 1)
