@@ -31,7 +31,7 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
         return
     share = min(max(latest.elapsed_s[user] / MEMORY_S, 1 / max(fixes, 1), 1 / MOST_FIXES), 1.0)
     usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y] + 1e-12
-    by_survey = 2 * findings.survey_var_m2 / own
+    by_survey = findings.survey_var_m2 * (lasting.dilution[user, X, X] + lasting.dilution[user, Y, Y]) / own
     if doubted or findings.biased:
         lasting.share[user] = max(by_survey, 1.0)
     else:

@@ -37,7 +37,8 @@ from rx_pipeline.watch.changes import has_stepped, is_witness
 from rx_pipeline.watch.findings import Findings
 
 NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
-BOB_SD_M, BOB_EVERY = 0.015, 32  # of a walker's height; fixes between checks of what that does to a position
+BOB_SD_M = 0.012  # of a walker's height: a swing has no tails, so the 95 % ellipse holds all of one of 3 cm
+BOB_EVERY = 32  # fixes between checks of what that does to a position
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
 MIRRORED_SHARE, AVERAGED_S = 0.12, 0.15  # of a fix's covariance, that no walk averages out; the delays' track's memory
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
