@@ -24,8 +24,7 @@ from rx_pipeline.watch.evidence import Evidence, along_cause
 SIZE, BEGAN_S, SUPPORT, PROOF, COLUMNS = range(5)  # of a trial; proof is support in which no sounding counts for much
 MOST_FOR, MOST_AGAINST, ENOUGH_PROOF, JUMP_COST = 7.5, 15.0, 30.0, 11.5  # nats; the last is of a user who does jump
 TOLL, TOLL_IN_ECHOES = 6.0, 1.0  # nats that some step gains in each sounding, just because the track lags
-MOST_SHIFT = 16  # samples
-BELIEVED = -1  # in place of a cause's index: the steps that are believed, all together
+MOST_SHIFT, BY_FADING = 16, 0.7  # samples; fading alone shifts the power by less than the second
 UNDONE, LEAST_SHOWN = 0.3, 0.2  # of a step: two that add up to less have cancelled; the residuals show this much
 
 
@@ -92,24 +91,25 @@ def _support(changes: Changes, echoes: Echoes | None, latest: Soundings, user: i
     cost, jumped = _cost(changes, echoes, latest, user, index, size), min(latest.fixes.off_track[user], 1.0)
     if _cancels(changes.step[_cause(latest.setup, user, index)], size):  # then it is the track that is wrong
         cost, jumped = min(cost, changes.by_fix), 1.0
+    elif jumped < 1 and abs(size) < BY_FADING and has_stepped(changes, latest.setup, user):
+        return -TOLL_IN_ECHOES  # the known step's misfit would lend it support for ever
     setup, left = latest.setup, latest.fixes.misfit[user] - max(changes.by_fix - cost, 0.0)
     # What neither explains is noise too, so a spoilt sounding says little either way.
     noise = inflation(setup, cost) if echoes is None else max(left / (setup.guides * setup.used), 1.0)
     without = changes.by_fix + JUMP_COST * jumped * noise
-    if cost < without:  # it must also beat the track itself, with the known steps unless the fix has jumped since
-        without = min(without, _cost(changes, echoes, latest, user, BELIEVED, 1.0 * (jumped < 1)))
+    if cost < without:  # it must also beat the track itself
+        without = min(without, _cost(changes, echoes, latest, user, index, 0.0))
     return float((without - cost) / noise - (TOLL if echoes is None else TOLL_IN_ECHOES))
 
 
 @kernel
 def _cost(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
     """The sounding as seen from the track, if a cause is so many samples late."""
-    late, step, guides = changes.late, changes.step, latest.setup.guides
-    for guide in range(guides):
-        late[guide] = size * (step[guide] + step[guides + user] if index == BELIEVED else index in (guide, guides))
+    for guide in range(latest.setup.guides):
+        changes.late[guide] = size * (index in (guide, latest.setup.guides))
     if echoes is None:
-        return cost_in_the_open(changes.supposition, latest, user, late)
-    return cost_in_echoes(echoes, latest, user, late)
+        return cost_in_the_open(changes.supposition, latest, user, changes.late)
+    return cost_in_echoes(echoes, latest, user, changes.late)
 
 
 @inline

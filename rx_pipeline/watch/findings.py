@@ -83,8 +83,9 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     for guide in range(setup.guides):
         score, information = along_cause(evidence, setup, guide)
         step[guide] *= not _is_refuted(step[guide], score, information, np.inf if lost else scatter, weight)
-    lost |= findings.misfits and evidence.in_echoes  # there, only a gross fault shows without a step
-    for guide in range(setup.guides * (inner(step[: setup.guides], step) > 0)):
+    slipped = inner(step[: setup.guides], step) > 0
+    lost |= findings.misfits and evidence.in_echoes and not slipped  # there, only a gross fault shows without a step
+    for guide in range(setup.guides * slipped):
         fill_values(findings.delay_error[setup.first_antenna[guide] : setup.first_antenna[guide + 1]], step[guide])
         findings.misfits = True
     if not math.isnan(findings.jumped_s):
