@@ -11,8 +11,7 @@ from rx_pipeline.sounding import ABSENT, OK, Soundings
 from rx_pipeline.watch.findings import Findings
 
 MEMORY_S, MOST_FIXES = 0.1, 100
-# Of the dilution. A fix leans on its nearest antennas, and the phases place a walker by directions, not by ranges.
-SURVEY_IN_FIXES, SURVEY_IN_PHASES = 3.0, 10.0
+SURVEY_IN_PHASES = 10.0  # of the dilution: they place a walker by directions, not by ranges
 
 
 class Lasting(Struct):
@@ -55,7 +54,7 @@ def add_survey(lasting: Lasting, user: int, survey_var_m2: float, by_echoes: flo
     timed = _diluted(dilution, X, X, 0.0) + _diluted(dilution, Y, Y, 0.0)
     in_fixes = max(lasting.share[user], by_echoes) * (fix_cov[X, X] + fix_cov[Y, Y]) / timed
     in_phases = SURVEY_IN_PHASES * survey_var_m2
-    hold = in_phases / (in_phases + max(in_fixes, SURVEY_IN_FIXES * survey_var_m2))
+    hold = in_phases / (in_phases + max(in_fixes, survey_var_m2))
     for row in X, Y:
         for column in X, Y:
             cov[row, column] += (1 - hold) * in_phases * _diluted(dilution, row, column, hold)
