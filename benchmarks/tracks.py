@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.accuracy import row
 from rx_pipeline import Receiver
 from tests.helpers import IN_A_ROOM, TrackOutcomes, scenario_with, simulate, solve_tracks
-from tests.tags import crowd
+from tests.tags import with_new_routes
 
 SEEDS, FRAMES, SETTLING_FRAMES = 16, 9000, 3000
 UNTOLD, BOBBING = {"simulation.survey_sd_m": 0.003}, {"user.bob_m": 0.02}
@@ -33,15 +33,6 @@ CASES = {
     "`room`, exact antennas, not stated": ("room", {}),
     "standing in that hall, a shared clock": ("scheme2", UNTOLD | IN_A_ROOM),
 }
-
-
-def with_new_routes(scenario, seed):
-    """Everyone keeps their gait and their clock."""
-    people = [user.model_dump(exclude_defaults=True) for user in scenario.users]
-    for person, other in zip(people, crowd(len(people), seed)["user"], strict=True):
-        route_m = ((np.array(other["waypoints_m"]) - [5, 4]) * [2, 8 / 3]).tolist()
-        person.update({"waypoints_m": route_m} if "waypoints_m" in person else {"position_m": route_m[0]})
-    return scenario_with({"user": people, "simulation.seed": seed}, base=scenario)
 
 
 def main():

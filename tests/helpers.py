@@ -23,6 +23,7 @@ SEARCH = {"receiver.framing": "search"}
 ROOM = {"simulation.room": {"x_m": [-14, 13], "y_m": [-12, 15], "z_m": [0, 8], "reflection": 0.3}}
 SHADOWS = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
 IN_A_ROOM = ROOM | {"area.user_height_m": 1, "receiver.echoes": True}
+IN_A_LOW_ROOM = IN_A_ROOM | {"simulation.room": {"x_m": [-12, 12], "y_m": [-12, 12], "z_m": [0, 5], "reflection": 0.5}}
 WALK = {"radio.frame_rate_hz": 25}  # with `base="demo"`: people cross the hall in a few hundred frames
 
 
@@ -32,6 +33,11 @@ def scenario_with(*changes, base="scheme2"):
 
 THIRD = {"sink_m": [10, 10, 3], "antennas_m": [[10, 6, 3], [10, 1, 3], [10, -5, 3]]}
 THREE = {"waveguide": [*(guide.model_dump() for guide in scenario_with().waveguides), THIRD]}
+
+
+def aliased(samples, late):
+    """Delayed by so many samples once they have been taken, which spoils the subcarriers at the band's edges."""
+    return np.fft.ifft(np.fft.fft(samples) * np.exp(-2j * np.pi * late * np.fft.fftfreq(samples.shape[-1])))
 
 
 def users(**columns):

@@ -57,3 +57,12 @@ def match(fixes, sent):
     place_m, track_m = np.array([fix[2:4] for _, fix in fixes]), np.array([fix.track[:2] for _, fix in fixes])
     cov_m2, true_m = np.array([fix.cov_m2 for _, fix in fixes]), sent.position_m[burst]
     return Matched(burst, place_m - true_m, cov_m2, track_m - true_m, time_s)
+
+
+def with_new_routes(scenario, seed):
+    """Everyone keeps their gait and their clock."""
+    people = [user.model_dump(exclude_defaults=True) for user in scenario.users]
+    for person, other in zip(people, crowd(len(people), seed)["user"], strict=True):
+        route_m = ((np.array(other["waypoints_m"]) - [5, 4]) * [2, 8 / 3]).tolist()
+        person.update({"waypoints_m": route_m} if "waypoints_m" in person else {"position_m": route_m[0]})
+    return scenario_with({"user": people, "simulation.seed": seed}, base=scenario)

@@ -12,7 +12,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.numerics.small import fill_values, inner, scale_values
 from rx_pipeline.paths import Setup
-from rx_pipeline.track.state import LASTING_M, PLACE, PhaseFilters
+from rx_pipeline.track.state import LASTING_M, PLACE, PhaseFilters, has_echoes
 
 SUMMED_M, LEAN_S = 1.2, 0.7  # of a walk; over which the leans are averaged
 MOST_RATIO = 20.0  # that one step can ask for
@@ -23,6 +23,7 @@ LINEAR_LEAN_RAD = 0.14  # beyond this the filter is far from linear, and its cor
 def start_hindsight(work: PhaseFilters, user: int) -> None:
     fill_values(work.revision[user], 0.0)
     work.revision_var[user], work.hindsight[user], work.lean_var[user] = 0, 1, 0
+    work.looked_back_m[user] = LASTING_M if has_echoes(work) else SUMMED_M  # what that first guess is worth
 
 
 @kernel
@@ -45,7 +46,8 @@ def look_back(work: PhaseFilters, user: int, amplitude: Array, step_s: float) ->
     """Once in each step. Only a walk shows an error, so who stands keeps the factor that it had."""
     revision, kept, squares = work.revision[user], math.exp(-work.walked_m[user] / SUMMED_M), 0.0
     ratio = min((inner(revision, revision) + 1e-12) / (work.revision_var[user] + 1e-12), MOST_RATIO)
-    work.hindsight[user] += min(work.walked_m[user] / LASTING_M, 1.0) * (ratio - work.hindsight[user])
+    work.looked_back_m[user] = min(work.looked_back_m[user] + work.walked_m[user], LASTING_M)
+    work.hindsight[user] += min(work.walked_m[user] / work.looked_back_m[user], 1.0) * (ratio - work.hindsight[user])
     scale_values(revision, kept)
     work.revision_var[user] *= kept * kept
     for value in amplitude:

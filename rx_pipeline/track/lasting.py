@@ -54,7 +54,8 @@ def add_survey(lasting: Lasting, user: int, survey_var_m2: float, by_echoes: flo
     timed = _diluted(dilution, X, X, 0.0) + _diluted(dilution, Y, Y, 0.0)
     in_fixes = max(lasting.share[user], by_echoes) * (fix_cov[X, X] + fix_cov[Y, Y]) / timed
     in_phases = SURVEY_IN_PHASES * survey_var_m2
-    hold = in_phases / (in_phases + max(in_fixes, survey_var_m2))
+    by_height = 2 if dilution[HEIGHT, HEIGHT] > 0 else 1  # only the nearest antennas show it, so less averages out
+    hold = in_phases / (in_phases + max(in_fixes, by_height * survey_var_m2))
     for row in X, Y:
         for column in X, Y:
             cov[row, column] += (1 - hold) * in_phases * _diluted(dilution, row, column, hold)

@@ -54,7 +54,7 @@ class PhaseFilters(Struct):
         self.rise_m = np.zeros(users)  # how far the height has lately been from its mean
         self.linear_height_m = np.zeros(users)  # the mean height that the covariance holds for
         self.revision, self.revision_var = np.zeros((users, setup.antennas)), np.zeros(users)  # see `hindsight.py`
-        self.hindsight, self.lean_var = np.ones(users), np.zeros(users)
+        self.hindsight, self.lean_var, self.looked_back_m = np.ones(users), np.zeros(users), np.zeros(users)
         self.pose = np.zeros(POSE_SIZE)  # of the user at hand
         self.before = np.zeros((setup.antennas, 3))  # k u
         self.after = np.zeros((setup.antennas, 3))  # k u′

@@ -9,7 +9,19 @@ from rx_pipeline.commissioning.probe import Probe
 from rx_pipeline.commissioning.report import describe
 from rx_pipeline.model.loading import unchecked
 from rx_pipeline.receiver import Receiver
-from tests.helpers import IN_A_ROOM, ROOM, SEARCH, THIRD, THREE, as_capture, scenario_with, simulate, solve_all, users
+from tests.helpers import (
+    IN_A_ROOM,
+    ROOM,
+    SEARCH,
+    THIRD,
+    THREE,
+    aliased,
+    as_capture,
+    scenario_with,
+    simulate,
+    solve_all,
+    users,
+)
 
 JAMMER = {"power_dbm": -55, "band_hz": [1e7, 3e7], "share": 0.3}
 # changes: the first finding's kind, its waveguides, and words of its text
@@ -152,8 +164,7 @@ def test_a_fault_that_soon_passes_is_reported_and_not_as_a_room(fault, kind):
 def test_what_aliases_at_the_bands_edges_is_left_out():
     """An ideal delay by a fraction of a sample treats the two sides of half the sample rate differently."""
     scenario = strolling({"radio.subcarriers": 64, "simulation.tx_power_dbm": 12})
-    spectra = np.fft.fft(np.hstack(simulate(scenario, 64).samples))
-    stream = np.fft.ifft(spectra * np.exp(2j * np.pi * np.outer([0, 0.4], np.fft.fftfreq(spectra.shape[1]))))
+    stream = aliased(np.hstack(simulate(scenario, 64).samples), np.array([[0], [-0.4]]))
     *_, changes, rest = calibrate(
         scenario, capture_frames([(0, stream.astype(np.complex64))], scenario, ""), lambda _: None
     )

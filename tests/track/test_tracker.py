@@ -19,7 +19,7 @@ from tests.helpers import (
     solve_tracks,
 )
 from tests.sites import FREE, RODS
-from tests.tags import crowd
+from tests.tags import crowd, with_new_routes
 
 NO_PHASE = {"receiver.carrier_phase": False}
 BOBBING = {"user.bob_m": 0.02}
@@ -226,6 +226,14 @@ def test_the_ellipse_allows_for_a_fine_survey_and_for_what_a_free_clock_makes_of
     site = BOBBING | {"simulation.survey_sd_m": survey_sd_m, "receiver.clock": clock}
     walks = (scenario_with(site, {"simulation.seed": seed}, base="demo") for seed in range(4))
     assert np.mean([solve_tracks(Receiver(walk), simulate(walk, 4000), skip=2500).coverage for walk in walks]) > 0.9
+
+
+@pytest.mark.parametrize("phase", [{}, NO_PHASE], ids=["carrier", "delays"])
+def test_the_usual_survey_widens_a_track_no_more_than_it_moves_it(phase):
+    site = scenario_with(BOBBING, phase, {"simulation.survey_sd_m": 0.003}, base="demo")
+    walks = (with_new_routes(site, seed) for seed in range(4))
+    coverages = [solve_tracks(Receiver(walk), simulate(walk, 4000), skip=3000).coverage for walk in walks]
+    assert 0.9 < np.mean(coverages) < 0.99
 
 
 def test_a_stated_survey_is_believed_where_the_delays_cannot_show_it():

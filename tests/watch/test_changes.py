@@ -6,11 +6,23 @@ import pytest
 from rx_pipeline import Receiver
 from rx_pipeline.front.counts import Counts
 from sim_source import simulate as simulate_stream
-from tests.helpers import IN_A_ROOM, SHADOWS, THIRD, THREE, scenario_with, simulate, squared_errors
+from tests.helpers import (
+    IN_A_LOW_ROOM,
+    IN_A_ROOM,
+    SHADOWS,
+    THIRD,
+    THREE,
+    aliased,
+    scenario_with,
+    simulate,
+    squared_errors,
+)
 from tests.homes import home
-from tests.tags import OPEN, tag_site
+from tests.tags import OPEN, tag_site, with_new_routes
 
 FREE = {"receiver.clock": "free"}
+NARROW = {"radio.carrier_hz": 5.8e9, "radio.sample_rate_hz": 5e7, "radio.subcarriers": 64, "radio.frame_rate_hz": 1000}
+SLOW_AND_ECHOING = IN_A_ROOM | {"radio.frame_rate_hz": 50, "simulation.room.reflection": 0.55}
 FROM_S, FRAMES, BEFORE = 1.0, 500, 250  # at 250 Hz
 PLACES = pytest.mark.parametrize("place", [{}, IN_A_ROOM], ids=["open", "room"])
 
@@ -279,3 +291,55 @@ def test_an_offset_that_was_there_from_the_start_is_no_slip(seed, guide, late_s)
     steady = {f"waveguide.{guide}.fault.delay_s": late_s, "simulation.faults_from_s": 0, "simulation.seed": seed}
     findings, *_ = run(IN_A_ROOM, SHADOWS, steady, {"radio.frame_rate_hz": 200}, frames=800)
     assert ["slipped" in finding.text for finding in findings] == [False]
+
+
+def slipped(scenario, frames, first, late):
+    """The receiver, after its last waveguide has become so many samples late from the `first` frame on."""
+    samples = np.array(simulate(scenario, frames).samples)
+    samples[first:, -1] = aliased(samples[:, -1].ravel(), late).reshape(frames, -1)[first:]
+    (receiver := Receiver(scenario)).process_many(samples)
+    return receiver
+
+
+@pytest.mark.parametrize(("seed", "first"), [(21, 1550), (23, 1650)])
+def test_a_spoilt_sounding_does_not_refute_a_slip(seed, first):
+    three = [user.model_dump(exclude_defaults=True) for user in scenario_with(base="demo").users[:3]]
+    scenario = scenario_with(IN_A_LOW_ROOM, NARROW, {"simulation.seed": seed, "user": three}, base="demo")
+    (finding,) = slipped(scenario, first + 50, first, 0.4).findings()
+    assert (finding.kind, finding.waveguides) == ("delay-offset", [2])
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_slip_breeds_no_others(seed):
+    slow = {"radio.frame_rate_hz": 50, "radio.subcarriers": 64, "radio.cyclic_prefix": 24}
+    scenario = with_new_routes(scenario_with(IN_A_LOW_ROOM, THREE, slow, base="demo"), seed)
+    (finding,) = slipped(scenario, 300, 150, 0.4).findings()
+    assert (finding.waveguides, samples_in(finding)) == ([3], pytest.approx(0.4, abs=0.15))
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_waveguide_that_drifts_is_no_users_step(seed):
+    scenario = scenario_with({"user.bob_m": 0.02, "simulation.seed": seed}, base="demo")
+    samples = np.array(simulate(scenario, 4000).samples)
+    samples[:, 1] = aliased(samples[:, 1], np.linspace(0, -0.12, len(samples))[:, None])
+    (receiver := Receiver(scenario)).process_many(samples)
+    assert [finding.users for finding in receiver.findings()] == [()]
+
+
+def test_a_growing_fault_is_not_outvoted_by_the_time_before_it():
+    _, status, fixes, tracks = run(IN_A_ROOM, NARROW, {"waveguide.2.fault.drift_s_per_s": 1.5e-9}, frames=5000)
+    assert max(np.mean((status == "ok") & (fixes > 25)), np.mean(tracks > 25)) < 0.04
+
+
+@pytest.mark.parametrize(("seed", "from_s"), [(2, 2), (4, 3)])
+def test_a_track_does_not_give_way_to_a_step_that_is_on_trial(seed, from_s):
+    late = {"user.2.fault.late_s": 3e-9, "simulation.faults_from_s": from_s, "simulation.seed": seed}
+    (finding,), *_ = run(SLOW_AND_ECHOING, late, frames=50 * from_s + 25)
+    assert (finding.kind, finding.users) == ("clock", ("u2",))
+
+
+def test_a_user_whose_soundings_no_room_explains_is_degraded_alone():
+    late = {"user.1.fault.late_s": 6e-8, "simulation.faults_from_s": 0, "simulation.seed": 0}
+    (finding,), status, *_ = run(SLOW_AND_ECHOING, late, frames=250)
+    assert finding.users == ("u1",)
+    np.testing.assert_allclose(np.mean(status[100:] == "ok", axis=0), [0, 1, 1, 1], atol=0.05)
