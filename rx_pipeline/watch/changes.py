@@ -30,6 +30,7 @@ UNDONE, LEAST_SHOWN = 0.3, 0.2  # of a step: two that add up to less have cancel
 
 class Changes(Struct):
     by_fix: float = variable(0.0)  # the cost of the sounding at hand, as its fix explains it
+    misfits: bool = variable(start=False)  # whether the site does
 
     def __init__(self, latest: Soundings, dead: Array) -> None:
         setup, users = latest.setup, len(latest.power)
@@ -91,8 +92,8 @@ def _support(changes: Changes, echoes: Echoes | None, latest: Soundings, user: i
     cost, jumped = _cost(changes, echoes, latest, user, index, size), min(latest.fixes.off_track[user], 1.0)
     if _cancels(changes.step[_cause(latest.setup, user, index)], size):  # then it is the track that is wrong
         cost, jumped = min(cost, changes.by_fix), 1.0
-    elif jumped < 1 and abs(size) < BY_FADING and has_stepped(changes, latest.setup, user):
-        return -TOLL_IN_ECHOES  # the known step's misfit would lend it support for ever
+    elif jumped < 1 and abs(size) < BY_FADING and (changes.misfits or has_stepped(changes, latest.setup, user)):
+        return -TOLL_IN_ECHOES  # a known fault would lend it support for ever
     setup, left = latest.setup, latest.fixes.misfit[user] - max(changes.by_fix - cost, 0.0)
     # What neither explains is noise too, so a spoilt sounding says little either way.
     noise = inflation(setup, cost) if echoes is None else max(left / (setup.guides * setup.used), 1.0)

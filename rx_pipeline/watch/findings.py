@@ -93,7 +93,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
     for error in findings.delay_error:
         lost |= bool(abs(error) > GROSS_ERROR)
-    findings.gross = findings.misfits and lost
+    findings.gross, findings.changes.misfits = findings.misfits and lost, findings.misfits
 
 
 @inline

@@ -11,7 +11,6 @@ from rx_pipeline.numerics.small import assign_matrix, inner, scale_values
 from rx_pipeline.paths import HEIGHT, TIME, Setup, antenna_count, copy_pose
 from rx_pipeline.sounding import Soundings
 from rx_pipeline.watch.changes import Changes, best_size, has_stepped, is_witness, try_step
-from rx_pipeline.watch.findings import Findings
 
 MISFIT_MEMORY, FAR_APART_S = 4, 0.018  # the first is in fixes
 UNSHIFTED = 0.975  # a squared correlation that a shift by a tenth of a sample would not leave
@@ -20,11 +19,11 @@ MOST_WITNESSES = 4  # more rule out no more, since the walls' mirror images are 
 
 
 @kernel
-def try_steps_in_the_open(findings: Findings, latest: Soundings, user: int, tracked: bool) -> None:
-    """A fix that strays proposes the steps that explain it best. On a site that fits, so does a sudden misfit."""
-    setup, fixes, changes, pose = latest.setup, latest.fixes, findings.changes, findings.changes.supposition.pose
-    sudden = fixes.misfit[user] > 2 * max(changes.misfit[user], setup.limits.misfit) and not findings.misfits
-    proposes = sudden or (fixes.strays[user] and not findings.gross)
+def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, tracked: bool, lost: bool) -> None:
+    """A fix that strays, or suddenly misfits, proposes the steps that explain it best, unless all are `lost`."""
+    setup, fixes, pose = latest.setup, latest.fixes, changes.supposition.pose
+    proposes = fixes.strays[user] or fixes.misfit[user] > 2 * max(changes.misfit[user], setup.limits.misfit)
+    proposes &= not lost
     changes.misfit[user] += (fixes.misfit[user] - changes.misfit[user]) / MISFIT_MEMORY
     if tracked and (proposes or is_witness(changes, latest, user)) and not has_stepped(changes, setup, user):
         changes.by_fix = cost_of_fix(changes.supposition, latest, user)

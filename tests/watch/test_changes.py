@@ -22,6 +22,7 @@ from tests.tags import OPEN, tag_site, with_new_routes
 
 FREE = {"receiver.clock": "free"}
 NARROW = {"radio.carrier_hz": 5.8e9, "radio.sample_rate_hz": 5e7, "radio.subcarriers": 64, "radio.frame_rate_hz": 1000}
+SLOW_AND_WIDE = {"radio.frame_rate_hz": 50, "radio.subcarriers": 64, "radio.cyclic_prefix": 24}
 SLOW_AND_ECHOING = IN_A_ROOM | {"radio.frame_rate_hz": 50, "simulation.room.reflection": 0.55}
 FROM_S, FRAMES, BEFORE = 1.0, 500, 250  # at 250 Hz
 PLACES = pytest.mark.parametrize("place", [{}, IN_A_ROOM], ids=["open", "room"])
@@ -311,8 +312,7 @@ def test_a_spoilt_sounding_does_not_refute_a_slip(seed, first):
 
 @pytest.mark.parametrize("seed", [1, 4])
 def test_a_slip_breeds_no_others(seed):
-    slow = {"radio.frame_rate_hz": 50, "radio.subcarriers": 64, "radio.cyclic_prefix": 24}
-    scenario = with_new_routes(scenario_with(IN_A_LOW_ROOM, THREE, slow, base="demo"), seed)
+    scenario = with_new_routes(scenario_with(IN_A_LOW_ROOM, THREE, SLOW_AND_WIDE, base="demo"), seed)
     (finding,) = slipped(scenario, 300, 150, 0.4).findings()
     assert (finding.waveguides, samples_in(finding)) == ([3], pytest.approx(0.4, abs=0.15))
 
@@ -343,3 +343,11 @@ def test_a_user_whose_soundings_no_room_explains_is_degraded_alone():
     (finding,), status, *_ = run(SLOW_AND_ECHOING, late, frames=250)
     assert finding.users == ("u1",)
     np.testing.assert_allclose(np.mean(status[100:] == "ok", axis=0), [0, 1, 1, 1], atol=0.05)
+
+
+def test_a_waveguide_that_drifts_in_a_room_is_no_users_step():
+    scenario = with_new_routes(scenario_with(IN_A_ROOM, THREE, SLOW_AND_WIDE, base="demo"), 4)
+    samples = np.array(simulate(scenario, 400).samples)
+    samples[:, 2] = aliased(samples[:, 2], np.linspace(0, 0.5, len(samples))[:, None])
+    (receiver := Receiver(scenario)).process_many(samples)
+    assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("delay-offset", [3])]
