@@ -22,6 +22,7 @@ from tests.helpers import (
     solve_all,
     users,
 )
+from tests.tags import with_new_routes
 
 JAMMER = {"power_dbm": -55, "band_hz": [1e7, 3e7], "share": 0.3}
 # changes: the first finding's kind, its waveguides, and words of its text
@@ -268,3 +269,11 @@ def test_one_user_who_comes_back_far_too_late_is_named_with_the_cure():
     late = {"user.2.fault.late_s": 2e-8, "simulation.faults_from_s": 3, "radio.frame_rate_hz": 100}
     (finding,), _ = checked(strolling(late), 500)
     assert (finding.kind, finding.users, 3 <= finding.began_s < 3.6) == ("clock", ("u2",), True)
+
+
+def test_a_response_that_a_calibration_adds_does_not_speak_for_free_clocks():
+    site = {"simulation.tx_power_dbm": 4, "radio.frame_rate_hz": 50, "radio.subcarriers": 64, "radio.cyclic_prefix": 24}
+    scenario = with_new_routes(strolling(IN_A_ROOM, THREE, site), 3)
+    stream = aliased(np.hstack(simulate(scenario, 80).samples), np.array([[0], [0], [0.35]])).astype(np.complex64)
+    *_, changes, rest = calibrate(scenario, capture_frames([(0, stream)], scenario, ""), lambda _: None)
+    assert (changes["waveguide.3.delay_offset_s"], rest.findings) == (pytest.approx(3.5e-9, abs=1e-9), [])
