@@ -108,7 +108,8 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
     tracks.alive[user] &= not findings.restart[user]
     findings.restart[user] = False
     repeats = 1 + work.reverberance * max(PASSING_S / max(elapsed_s, 1e-9) - 1, 0.0)
-    follow(tracks, latest, user, repeats, is_witness(findings.changes, latest, user))
+    # In the open a true step is proven at once, and a track that waited would let a new index pass for one.
+    follow(tracks, latest, user, repeats, has_echoes(work) and is_witness(findings.changes, latest, user))
     learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user])
     _follow_height(tracker, latest, user)
     work.misplaced_var_m2 = max(findings.survey_var_m2, work.reverberance * work.mirrored_m**2)

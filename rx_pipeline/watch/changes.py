@@ -45,7 +45,7 @@ class Changes(Struct):
 
 @inline
 def is_witness(changes: Changes, latest: Soundings, user: int) -> bool:
-    """Whether a first step is on trial against the user's track, which must not follow the fixes meanwhile."""
+    """Whether a first step is on trial against the user's track."""
     proof = total_of(changes.trials[: latest.setup.guides, PROOF]) + changes.trials[latest.setup.guides + user, PROOF]
     return proof > 0 and latest.fixes.expected_var_m2[user] < np.inf and not has_stepped(changes, latest.setup, user)
 
@@ -97,7 +97,7 @@ def _support(changes: Changes, echoes: Echoes | None, latest: Soundings, user: i
     setup, left = latest.setup, latest.fixes.misfit[user] - max(changes.by_fix - cost, 0.0)
     # What neither explains is noise too, so a spoilt sounding says little either way.
     noise = inflation(setup, cost) if echoes is None else max(left / (setup.guides * setup.used), 1.0)
-    without = changes.by_fix + JUMP_COST * jumped * noise
+    without = changes.by_fix + JUMP_COST * jumped * (1.0 if echoes is None else noise)
     if cost < without:  # it must also beat the track itself
         without = min(without, _cost(changes, echoes, latest, user, index, 0.0))
     return float((without - cost) / noise - (TOLL if echoes is None else TOLL_IN_ECHOES))

@@ -351,3 +351,9 @@ def test_a_waveguide_that_drifts_in_a_room_is_no_users_step():
     samples[:, 2] = aliased(samples[:, 2], np.linspace(0, 0.5, len(samples))[:, None])
     (receiver := Receiver(scenario)).process_many(samples)
     assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("delay-offset", [3])]
+
+
+def test_an_index_that_changes_in_the_open_is_no_slip():
+    late = {"simulation.seed": 2, "simulation.faults_from_s": 2, "radio.frame_rate_hz": 200}
+    (finding,), *_ = run({"waveguide.fault.index_error": 0.03}, late, frames=1200)
+    assert finding.kind == "site-mismatch"
