@@ -13,6 +13,7 @@ from tests.helpers import (
     IN_A_ROOM,
     ROOM,
     SEARCH,
+    SLOW_AND_WIDE,
     THIRD,
     THREE,
     aliased,
@@ -272,8 +273,7 @@ def test_one_user_who_comes_back_far_too_late_is_named_with_the_cure():
 
 
 def test_a_response_that_a_calibration_adds_does_not_speak_for_free_clocks():
-    site = {"simulation.tx_power_dbm": 4, "radio.frame_rate_hz": 50, "radio.subcarriers": 64, "radio.cyclic_prefix": 24}
-    scenario = with_new_routes(strolling(IN_A_ROOM, THREE, site), 3)
+    scenario = with_new_routes(strolling(IN_A_ROOM, THREE, SLOW_AND_WIDE, {"simulation.tx_power_dbm": 4}), 3)
     stream = aliased(np.hstack(simulate(scenario, 80).samples), np.array([[0], [0], [0.35]])).astype(np.complex64)
     *_, changes, rest = calibrate(scenario, capture_frames([(0, stream)], scenario, ""), lambda _: None)
     assert (changes["waveguide.3.delay_offset_s"], rest.findings) == (pytest.approx(3.5e-9, abs=1e-9), [])

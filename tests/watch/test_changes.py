@@ -1,4 +1,4 @@
-"""Trouble that begins while the receiver runs."""
+"""Trouble that begins at once, while the receiver runs."""
 
 import numpy as np
 import pytest
@@ -10,34 +10,20 @@ from tests.helpers import (
     IN_A_LOW_ROOM,
     IN_A_ROOM,
     SHADOWS,
+    SLOW_AND_WIDE,
     THIRD,
     THREE,
     aliased,
     scenario_with,
     simulate,
-    squared_errors,
 )
 from tests.homes import home
 from tests.tags import OPEN, tag_site, with_new_routes
+from tests.trouble import BEFORE, FROM_S, NARROW, run
 
 FREE = {"receiver.clock": "free"}
-NARROW = {"radio.carrier_hz": 5.8e9, "radio.sample_rate_hz": 5e7, "radio.subcarriers": 64, "radio.frame_rate_hz": 1000}
-SLOW_AND_WIDE = {"radio.frame_rate_hz": 50, "radio.subcarriers": 64, "radio.cyclic_prefix": 24}
 SLOW_AND_ECHOING = IN_A_ROOM | {"radio.frame_rate_hz": 50, "simulation.room.reflection": 0.55}
-FROM_S, FRAMES, BEFORE = 1.0, 500, 250  # at 250 Hz
 PLACES = pytest.mark.parametrize("place", [{}, IN_A_ROOM], ids=["open", "room"])
-
-
-def run(*changes, frames=FRAMES):
-    """The findings at the end; and the statuses and the fixes' and tracks' squared deviations, (frames, users)."""
-    scenario = scenario_with({"radio.frame_rate_hz": 250, "simulation.faults_from_s": FROM_S}, *changes, base="demo")
-    receiver, batch = Receiver(scenario), simulate(scenario, frames)
-    estimates, deviations = receiver.process_many(batch.samples), []
-    for part in lambda fix: fix, lambda fix: fix.track:
-        rows = [[part(fix) if fix.status != "absent" else None for fix in each.users] for each in estimates]
-        table = np.array([[[at.x_m, at.y_m, *at.cov_m2] if at else [np.nan] * 5 for at in row] for row in rows])
-        deviations.append(squared_errors(table[..., :2] - batch.position_m, table[..., 2:]))
-    return receiver.findings(), np.array(estimates.status), *deviations
 
 
 def samples_in(finding):
@@ -65,30 +51,12 @@ def test_a_slip_that_is_undone_is_forgotten(place):
     assert (findings, np.mean(status[-80:] == "ok") > 0.95) == ([], True)
 
 
-def test_a_drift_in_a_room_widens_the_ellipses_before_it_is_sure():
-    drift = {"waveguide.1.fault.drift_s_per_s": 3e-10, "radio.frame_rate_hz": 200}
-    _, status, fixes, tracks = run(IN_A_ROOM, drift, frames=1400)
-    assert (np.mean((status == "ok") & (fixes > 25)) < 0.01, np.mean(tracks > 25) < 0.05) == (True, True)
-
-
-def test_a_drift_that_has_grown_large_does_not_pass_for_a_room():
-    drift = {"waveguide.1.fault.drift_s_per_s": 1e-9, "radio.frame_rate_hz": 1000}
-    *_, tracks = run(drift, frames=7000)
-    assert np.mean(tracks[3000:] > 25) < 0.01
-
-
 @PLACES
 def test_a_late_user_is_degraded_alone(place):
     (finding,), status, fixes, tracks = run(place, {"user.3.fault.late_s": 5e-9})
     assert (finding.kind, finding.users, finding.began_s) == ("clock", ("u3",), pytest.approx(FROM_S, abs=0.02))
     np.testing.assert_allclose(np.mean(status[BEFORE:] == "ok", axis=0), [1, 1, 0, 1], atol=0.05)
     assert max(np.mean((status == "ok") & (fixes > 25)), np.mean(tracks > 25)) < 0.005
-
-
-def test_a_delay_that_drifts_widens_the_tracks():
-    findings, _, _, tracks = run({"waveguide.1.fault.drift_s_per_s": 3e-10, "radio.frame_rate_hz": 1000}, frames=3000)
-    assert (findings[0].kind, findings[0].waveguides) == ("delay-offset", [1])
-    assert np.mean(tracks[1000:] > 25) < 0.05
 
 
 @pytest.mark.parametrize("clock", [{}, FREE], ids=["shared", "free"])
@@ -136,16 +104,6 @@ def test_a_fade_in_a_narrow_band_is_no_step():
     assert findings == []
 
 
-def test_fixes_that_lean_off_the_carrier_are_widened_before_a_drift_is_found():
-    _, status, fixes, _ = run({"waveguide.2.fault.drift_s_per_s": 1.5e-10, "radio.frame_rate_hz": 1000}, frames=2500)
-    assert np.mean(((status == "ok") & (fixes > 25))[1000:]) < 0.02
-
-
-def test_a_far_drift_is_not_taken_for_a_room():
-    findings, *_ = run({"waveguide.2.fault.drift_s_per_s": 8e-10, "radio.frame_rate_hz": 1000}, frames=8000)
-    assert [finding.kind for finding in findings] == ["site-mismatch"]
-
-
 def test_two_slips_both_count():
     slips = {"waveguide.1.fault.delay_s": 1e-8, "waveguide.2.fault.delay_s": -1e-8}
     scenario = scenario_with(IN_A_ROOM, {"radio.frame_rate_hz": 250}, base="demo")
@@ -153,20 +111,6 @@ def test_two_slips_both_count():
     receiver, batches = Receiver(scenario), [simulate(scenario_with(each, base=scenario), 300) for each in stages]
     receiver.process_many([samples for at, batch in enumerate(batches) for samples in batch.samples[100 * at :][:100]])
     np.testing.assert_allclose(receiver.frames.back.watcher.findings.delay_error, [1] * 3 + [-1] * 3, atol=0.2)
-
-
-def test_signs_of_a_fault_that_is_too_small_to_name_widen_the_tracks():
-    findings, _, _, tracks = run(IN_A_ROOM, {"waveguide.2.fault.delay_s": 1e-9}, frames=1250)
-    assert (findings, np.mean(tracks[750:] > 25) < 0.15) == ([], True)
-
-
-def test_a_reset_leaves_no_lean_behind():
-    scenario = scenario_with({"waveguide.2.fault.drift_s_per_s": 2e-10}, base="demo")
-    used, samples = Receiver(scenario), simulate(scenario, 700).samples
-    used.process_many(samples)
-    used.reset()
-    ours, fresh = ([fix.cov_m2 for fix in each.process(samples[0]).users] for each in (used, Receiver(scenario)))
-    np.testing.assert_allclose(ours, fresh, rtol=0.05, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -317,20 +261,6 @@ def test_a_slip_breeds_no_others(seed):
     assert (finding.waveguides, samples_in(finding)) == ([3], pytest.approx(0.4, abs=0.15))
 
 
-@pytest.mark.parametrize("seed", [1, 4])
-def test_a_waveguide_that_drifts_is_no_users_step(seed):
-    scenario = scenario_with({"user.bob_m": 0.02, "simulation.seed": seed}, base="demo")
-    samples = np.array(simulate(scenario, 4000).samples)
-    samples[:, 1] = aliased(samples[:, 1], np.linspace(0, -0.12, len(samples))[:, None])
-    (receiver := Receiver(scenario)).process_many(samples)
-    assert [finding.users for finding in receiver.findings()] == [()]
-
-
-def test_a_growing_fault_is_not_outvoted_by_the_time_before_it():
-    _, status, fixes, tracks = run(IN_A_ROOM, NARROW, {"waveguide.2.fault.drift_s_per_s": 1.5e-9}, frames=5000)
-    assert max(np.mean((status == "ok") & (fixes > 25)), np.mean(tracks > 25)) < 0.04
-
-
 @pytest.mark.parametrize(("seed", "from_s"), [(2, 2), (4, 3)])
 def test_a_track_does_not_give_way_to_a_step_that_is_on_trial(seed, from_s):
     late = {"user.2.fault.late_s": 3e-9, "simulation.faults_from_s": from_s, "simulation.seed": seed}
@@ -343,14 +273,6 @@ def test_a_user_whose_soundings_no_room_explains_is_degraded_alone():
     (finding,), status, *_ = run(SLOW_AND_ECHOING, late, frames=250)
     assert finding.users == ("u1",)
     np.testing.assert_allclose(np.mean(status[100:] == "ok", axis=0), [0, 1, 1, 1], atol=0.05)
-
-
-def test_a_waveguide_that_drifts_in_a_room_is_no_users_step():
-    scenario = with_new_routes(scenario_with(IN_A_ROOM, THREE, SLOW_AND_WIDE, base="demo"), 4)
-    samples = np.array(simulate(scenario, 400).samples)
-    samples[:, 2] = aliased(samples[:, 2], np.linspace(0, 0.5, len(samples))[:, None])
-    (receiver := Receiver(scenario)).process_many(samples)
-    assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("delay-offset", [3])]
 
 
 def test_an_index_that_changes_in_the_open_is_no_slip():
