@@ -30,7 +30,9 @@ UNDONE, LEAST_SHOWN = 0.3, 0.2  # of a step: two that add up to less have cancel
 
 class Changes(Struct):
     by_fix: float = variable(0.0)  # the cost of the sounding at hand, as its fix explains it
-    misfits: bool = variable(start=False)  # whether the site does
+    amid_fault: bool = variable(start=False)  # whether one is known that touches that sounding
+    steady_guide: int = variable(0)  # the one whose delay the last seconds' residuals doubt most,
+    steady_size: float = variable(0.0)  # and by how many samples
 
     def __init__(self, latest: Soundings, dead: Array) -> None:
         setup, users = latest.setup, len(latest.power)
@@ -89,18 +91,23 @@ def best_size(changes: Changes, echoes: Echoes | None, latest: Soundings, user: 
 
 @kernel
 def _support(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
-    cost, jumped = _cost(changes, echoes, latest, user, index, size), min(latest.fixes.off_track[user], 1.0)
-    if _cancels(changes.step[_cause(latest.setup, user, index)], size):  # then it is the track that is wrong
-        cost, jumped = min(cost, changes.by_fix), 1.0
-    elif jumped < 1 and abs(size) < BY_FADING and (changes.misfits or has_stepped(changes, latest.setup, user)):
-        return -TOLL_IN_ECHOES  # a known fault would lend it support for ever
-    setup, left = latest.setup, latest.fixes.misfit[user] - max(changes.by_fix - cost, 0.0)
+    """A step must beat the fix, the track as it is, and the track with an error that was there before."""
+    setup, jumped = latest.setup, min(latest.fixes.off_track[user], 1.0)
+    cancels = _cancels(changes.step[_cause(setup, user, index)], size)  # then it is the track that is wrong
+    if changes.amid_fault and not cancels and jumped < 1 and abs(size) < BY_FADING:
+        return -TOLL_IN_ECHOES  # that fault would lend it support for ever
+    cost = min(_cost(changes, echoes, latest, user, index, size), changes.by_fix if cancels else np.inf)
     # What neither explains is noise too, so a spoilt sounding says little either way.
-    noise = inflation(setup, cost) if echoes is None else max(left / (setup.guides * setup.used), 1.0)
-    without = changes.by_fix + JUMP_COST * jumped * (1.0 if echoes is None else noise)
-    if cost < without:  # it must also beat the track itself
-        without = min(without, _cost(changes, echoes, latest, user, index, 0.0))
-    return float((without - cost) / noise - (TOLL if echoes is None else TOLL_IN_ECHOES))
+    if echoes is None:
+        noise, jump_cost, toll = inflation(setup, cost), JUMP_COST, TOLL
+    else:
+        noise = max((latest.fixes.misfit[user] - max(changes.by_fix - cost, 0.0)) / (setup.guides * setup.used), 1.0)
+        jump_cost, toll = JUMP_COST * noise, TOLL_IN_ECHOES
+    without = changes.by_fix + jump_cost * max(jumped, 1.0 * cancels)
+    for steady in 0.0, changes.steady_size:
+        if cost < without:
+            without = min(without, _cost(changes, echoes, latest, user, changes.steady_guide, steady))
+    return float((without - cost) / noise - toll)
 
 
 @kernel

@@ -80,8 +80,12 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     spills = leftover - 1 > (0.3 + 1.5 / math.sqrt(weight)) * strictness and not evidence.in_echoes
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
+    surest = 0.0
     for guide in range(setup.guides):
         score, information = along_cause(evidence, setup, guide)
+        size = score / (information + 1e-9)
+        if score * size > surest:
+            surest, findings.changes.steady_guide, findings.changes.steady_size = score * size, guide, size
         step[guide] *= not _is_refuted(step[guide], score, information, np.inf if lost else scatter, weight)
     slipped = inner(step[: setup.guides], step) > 0
     lost |= findings.misfits and evidence.in_echoes and not slipped  # there, only a gross fault shows without a step
@@ -93,7 +97,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
     for error in findings.delay_error:
         lost |= bool(abs(error) > GROSS_ERROR)
-    findings.gross, findings.changes.misfits = findings.misfits and lost, findings.misfits
+    findings.gross = findings.misfits and lost
 
 
 @inline

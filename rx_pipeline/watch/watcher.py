@@ -58,6 +58,7 @@ def watch(watcher: Watcher, echoes: Echoes | None, latest: Soundings) -> None:
         if latest.fixes.status[user] != ABSENT:
             before, credit = watcher.credit[user], _earn(watcher, latest, user)
             tracked = latest.fixes.expected_var_m2[user] < np.inf and not (findings.restart[user] or watcher.gathers)
+            findings.changes.amid_fault = findings.misfits or has_stepped(findings.changes, latest.setup, user)
             if echoes is None:
                 if credit >= 1:
                     residual_in_the_open(_residual(watcher), latest, user)

@@ -78,7 +78,8 @@ def test_a_growing_fault_is_not_outvoted_by_the_time_before_it():
     assert max(np.mean((status == "ok") & (fixes > 25)), np.mean(tracks > 25)) < 0.04
 
 
-def test_a_waveguide_that_drifts_in_a_room_is_no_users_step():
-    scenario = with_new_routes(scenario_with(IN_A_ROOM, THREE, SLOW_AND_WIDE, base="demo"), 4)
-    receiver = drifted(scenario, 400, 0.5)
-    assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("delay-offset", [3])]
+@pytest.mark.parametrize(("seed", "late"), [(4, 0.5), (2, -0.8), (6, -0.8)])
+def test_a_drift_in_a_room_is_no_step_of_a_user_or_of_any_waveguide(seed, late):
+    scenario = with_new_routes(scenario_with(IN_A_ROOM, THREE, SLOW_AND_WIDE, base="demo"), seed)
+    (finding,) = drifted(scenario, 400, late).findings()
+    assert (finding.kind, finding.waveguides, "slipped" in finding.text) == ("delay-offset", [3], False)
