@@ -4,13 +4,11 @@ import numpy as np
 
 from benchmarks.accuracy import row
 from rx_pipeline import Receiver
-from tests.helpers import IN_A_ROOM, TrackOutcomes, scenario_with, simulate, solve_tracks
+from tests.helpers import BOBBING, HEIGHTS, IN_A_ROOM, NO_PHASE, TrackOutcomes, scenario_with, simulate, solve_tracks
 from tests.tags import with_new_routes
 
 SEEDS, FRAMES, SETTLING_FRAMES = 16, 9000, 3000
-UNTOLD, BOBBING = {"simulation.survey_sd_m": 0.003}, {"user.bob_m": 0.02}
-NO_PHASE = {"receiver.carrier_phase": False}
-HEIGHTS = {"area.user_height_m": 1, "area.user_height_sd_m": 0.5}
+UNTOLD = {"simulation.survey_sd_m": 0.003}
 SHARED = {"receiver.clock": "shared", "user.time_offset_s": 0, "user.frequency_offset_hz": 0}
 CASES = {
     "`demo`, in the open, exact antennas, no bobbing": ("demo", {}),
@@ -30,6 +28,7 @@ CASES = {
         {"area.user_height_sd_m": 0.2, "waveguide.survey_sd_m": 0.01},
     ),
     "`room`, antennas ±0.5 mm, stated": ("room", {"waveguide.survey_sd_m": 0.0005}),
+    "`room`, antennas ±1 cm, not stated": ("room", {"simulation.survey_sd_m": 0.01}),
     "`room`, exact antennas, not stated": ("room", {}),
     "standing in that hall, a shared clock": ("scheme2", UNTOLD | IN_A_ROOM),
 }

@@ -20,6 +20,7 @@ STRAIGHT, BY_FLOOR = range(2)  # the number of bounces
 FALSE_ALARM = 1e-5  # chance that noise alone fails a residual check, or passes for a user
 KNOWN = 1e16  # the prior precision of what may not move
 MOST_COVERED = 64  # subcarriers, and half of all: the echo model's cost grows with the square of those left out
+USUAL_SURVEY_M = 0.003  # an antenna's error unless stated, as far as tracks are concerned
 EMPTY_LEVEL = 0.98  # a channel weaker than this share of pure-noise channels is not searched
 
 
@@ -72,6 +73,7 @@ class Setup(Struct):
         self.blend = geometry.blend
         self.height_var_m2 = scenario.area.user_height_sd_m**2
         self.survey_var = (geometry.survey_sd_m * geometry.samples_per_m) ** 2  # of each delay
+        self.usual_survey_var = float(self.survey_var.mean()) or (USUAL_SURVEY_M * self.samples_per_m) ** 2
         self.unknowns = 3 if scenario.fits_time_offset else 2  # a pose's axes that have no prior
         self.axes = POSE_SIZE if self.height_var_m2 > 0 else self.unknowns  # those that are fitted
         self.slacks = self.antennas if self.survey_var.any() else 0  # paths whose delay may differ from the pose's

@@ -24,6 +24,9 @@ ROOM = {"simulation.room": {"x_m": [-14, 13], "y_m": [-12, 15], "z_m": [0, 8], "
 SHADOWS = {"simulation.shadowed_antennas": 1, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
 IN_A_ROOM = ROOM | {"area.user_height_m": 1, "receiver.echoes": True}
 IN_A_LOW_ROOM = IN_A_ROOM | {"simulation.room": {"x_m": [-12, 12], "y_m": [-12, 12], "z_m": [0, 5], "reflection": 0.5}}
+NO_PHASE = {"receiver.carrier_phase": False}
+BOBBING = {"user.bob_m": 0.02}
+HEIGHTS = {"area.user_height_m": 1, "area.user_height_sd_m": 0.5}
 SLOW_AND_WIDE = {"radio.frame_rate_hz": 50, "radio.subcarriers": 64, "radio.cyclic_prefix": 24}
 WALK = {"radio.frame_rate_hz": 25}  # with `base="demo"`: people cross the hall in a few hundred frames
 

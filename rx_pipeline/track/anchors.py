@@ -52,6 +52,8 @@ def start_filter(work: PhaseFilters, tracks: Gaussians, user: int, fix_cov: Arra
         mean[PLACE + row], mean[VELOCITY + row] = tracks.mean[user, row], tracks.mean[user, SPEED + row]
         work.fix_lean_m[user, row] = 0
         cov[VELOCITY + row, VELOCITY + row] = FIRST_SPEED_VAR + tracks.cov[user, SPEED + row, SPEED + row]
+    for misplacement in range(work.first_misplacement, work.first_echo):
+        cov[misplacement, misplacement] = 1
     for spin in range(FIRST_SPIN, work.first_phase):
         cov[spin, spin] = FIRST_SPIN_RAD_S**2
 

@@ -19,11 +19,12 @@ SURELY_SPINNING = 20.0  # a chi-square; more in a room, where a strong echo can 
 
 
 class Steadied(Struct):
-    """Each filter's position, velocity and height, given that nothing spins."""
+    """Each filter's position, velocity, height and misplacements, given that nothing spins."""
 
     def __init__(self, work: PhaseFilters) -> None:
-        spins = range(FIRST_SPIN, work.first_phase)
-        self.entries = np.array([PLACE + X, PLACE + Y, VELOCITY + X, VELOCITY + Y, PLACE + Z, *spins])  # of a state
+        spins, misplacements = range(FIRST_SPIN, work.first_phase), range(work.first_misplacement, work.first_echo)
+        self.entries = np.array([PLACE + X, PLACE + Y, VELOCITY + X, VELOCITY + Y, PLACE + Z, *spins, *misplacements])
+        self.first_misplacement = len(self.entries) - len(misplacements)
         self.filters = Gaussians(len(work.filters.mean), len(self.entries), len(spins))
         self.filters.design[:] = np.eye(len(spins), len(self.entries), STEADIED_HEIGHT + 1)
 

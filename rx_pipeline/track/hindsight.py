@@ -56,5 +56,6 @@ def look_back(work: PhaseFilters, user: int, amplitude: Array, step_s: float) ->
 
 
 @inline
-def error_factor(work: PhaseFilters, user: int) -> float:
-    return float(work.hindsight[user] * (1 + work.lean_var[user] / LINEAR_LEAN_RAD**2))
+def error_factor(work: PhaseFilters, user: int, kept: float) -> float:
+    """Only so much of the revisions is `kept` as an error of the position. The walk takes the others back."""
+    return float(work.hindsight[user] * (kept + work.lean_var[user] / LINEAR_LEAN_RAD**2))

@@ -45,21 +45,22 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
 
 
 @inline
-def add_survey(lasting: Lasting, user: int, survey_var_m2: float, by_echoes: float, cov: Array) -> float:
-    """Adds what the antennas' errors do to a track on the carrier, and returns what they add to its height's variance.
+def add_survey(lasting: Lasting, user: int, survey_var_m2: float, openness: float, cov: Array) -> float:
+    """Adds what the antennas' errors do to a track on the carrier in the open, and returns the same for its height.
 
     Precise fixes *hold* the track against them. But they bring the weakness of a free clock, which phases do not have.
     """
     fix_cov, dilution = lasting.fix_cov[user], lasting.dilution[user]
     timed = _diluted(dilution, X, X, 0.0) + _diluted(dilution, Y, Y, 0.0)
-    in_fixes = max(lasting.share[user], by_echoes) * (fix_cov[X, X] + fix_cov[Y, Y]) / timed
+    in_fixes = lasting.share[user] * (fix_cov[X, X] + fix_cov[Y, Y]) / timed
     in_phases = SURVEY_IN_PHASES * survey_var_m2
     by_height = 2 if dilution[HEIGHT, HEIGHT] > 0 else 1  # only the nearest antennas show it, so less averages out
     hold = in_phases / (in_phases + max(in_fixes, by_height * survey_var_m2))
+    variance_m2 = openness * (1 - hold) * in_phases
     for row in X, Y:
         for column in X, Y:
-            cov[row, column] += (1 - hold) * in_phases * _diluted(dilution, row, column, hold)
-    return float((1 - hold) * in_phases * _diluted(dilution, HEIGHT, HEIGHT, hold))
+            cov[row, column] += variance_m2 * _diluted(dilution, row, column, hold)
+    return float(variance_m2 * _diluted(dilution, HEIGHT, HEIGHT, hold))
 
 
 @inline

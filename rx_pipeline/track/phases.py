@@ -80,7 +80,8 @@ def observe_phases(
     phases: Phases, work: PhaseFilters, gains: Gains, latest: Soundings, user: int, step_s: float
 ) -> float:
     """Returns the *surprise*: the innovations' mean square, in their own deviations."""
-    setup, filters, phase = latest.setup, work.filters, work.filters.mean[user, work.first_phase : work.first_echo]
+    setup, filters = latest.setup, work.filters
+    phase = filters.mean[user, work.first_phase : work.first_misplacement]
     phases.steps[user] += 1
     by_walk = work.walked_m[user] * work.wavenumber / (math.tau * AMPLITUDE_WAVELENGTHS)
     share = by_walk + step_s / AMPLITUDE_S + (1 - work.reverberance) / OPEN_STEPS

@@ -3,7 +3,7 @@
 A direct path's phase turns by −k times its change of range, k = 2π / wavelength. As the user walks, the directions
 to the antennas change, and only one position fits how the phases turn: the walk is a synthetic aperture. That
 enters through the derivative of a step's change of range by the position, u′ − u, with u the unit vector from the
-antenna before the step and u′ after it.
+antenna before the step and u′ after it. An antenna that is off its place enters by the same derivative.
 """
 
 import math
@@ -15,7 +15,7 @@ from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.model.geometry import LIGHT_M_S
 from rx_pipeline.numerics.gaussian import Gaussians, add_outer, transpose
-from rx_pipeline.numerics.small import scale_values
+from rx_pipeline.numerics.small import inner, scale_values
 from rx_pipeline.paths import HEIGHT, POSE_SIZE, STRAIGHT, Setup, X, Y, Z, range_m, ray_m
 from rx_pipeline.track.kalman import AGILITY_M2_S3
 
@@ -31,22 +31,27 @@ ECHO_SHARE, LASTING_SHARE = 0.6, 0.25  # of a fix's covariance in a room, that c
 # In a room an antenna seems this far off its place, by its mirror image in the nearest wall or ceiling, whose phase
 # turns too slowly for a walk to average it out.
 MIRRORED_WAVELENGTHS = 0.1
+HELD_SURVEY = 3.0  # of an antenna's variance: the filter overstates the echoes as much, so the two are weighed rightly
 USERS_PHASE_RAD2 = 1.0  # a sounding's own phase is fitted, and this leaves the filter free to correct it
 
 
 class PhaseFilters(Struct):
     reverberance: float = variable(0.0)  # from none in the open, to one where echoes make the fixes' errors
-    misplaced_var_m2: float = variable(0.0)  # of each antenna, whatever the scenario says of it
+    survey_var_m2: float = variable(0.0)  # of each antenna, unless the scenario states more
     drifting: bool = variable(start=False)  # whether the waveguides' phases have been seen to drift apart
 
     def __init__(self, setup: Setup, users: int, centre_hz: float, *, in_echoes: bool) -> None:
         self.first_phase = FIRST_SPIN + setup.guides - 1  # each direct path's
-        # In a room: what echoes add across each direct path's phase, and what they add to the fix's x and y.
-        self.first_echo = self.first_phase + setup.antennas
+        # In a room: how far each antenna is off in x, y and z, in units of `misplaced_m`; what echoes add across each
+        # direct path's phase; and what they add to the fix's x and y.
+        self.first_misplacement = self.first_phase + setup.antennas
+        self.first_echo = self.first_misplacement + 3 * setup.antennas * in_echoes
         self.fix_echo = self.first_echo + setup.antennas
         self.filters = Gaussians(users, self.fix_echo + 2 if in_echoes else self.first_echo, setup.antennas)
         self.wavenumber = math.tau * centre_hz / LIGHT_M_S
         self.mirrored_m = MIRRORED_WAVELENGTHS * LIGHT_M_S / centre_hz
+        survey_var_m2 = np.maximum(setup.survey_var, setup.usual_survey_var) / setup.samples_per_m**2
+        self.misplaced_m = np.sqrt(HELD_SURVEY * survey_var_m2 + self.mirrored_m**2)
         self.echo_var = np.zeros((users, setup.antennas))  # against the paths' mean power
         self.wander_rad2_s = np.full(users, LEAST_WANDER_RAD2_S)  # as the phases have shown it
         self.walked_m = np.zeros(users)  # in the last step
@@ -56,13 +61,19 @@ class PhaseFilters(Struct):
         self.revision, self.revision_var = np.zeros((users, setup.antennas)), np.zeros(users)  # see `hindsight.py`
         self.hindsight, self.lean_var, self.looked_back_m = np.ones(users), np.zeros(users), np.zeros(users)
         self.pose = np.zeros(POSE_SIZE)  # of the user at hand
-        self.before = np.zeros((setup.antennas, 3))  # k u
+        self.turn = np.zeros((setup.antennas, 3))  # k (u′ − u)
         self.after = np.zeros((setup.antennas, 3))  # k u′
 
 
 @inline
 def has_echoes(work: PhaseFilters) -> bool:
     return bool(work.first_echo < work.filters.mean.shape[1])
+
+
+@inline
+def _misplaced_m(work: PhaseFilters, antenna: int) -> float:
+    """The prior's deviation. Without echoes, the fixes are precise enough to hold the track."""
+    return float(work.reverberance * work.misplaced_m[antenna])
 
 
 @inline
@@ -118,13 +129,16 @@ def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, fix_cov:
     work.walked_m[user] = walked_m = sure * math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
     echo_kept = math.exp(-walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS))
     error_kept = math.exp(-walked_m / LASTING_M)
-    _turn_phases(work, setup, user, work.before, sign=1.0)
+    _turn_phases(work, setup, user, work.turn, sign=1.0)
     for axis in range(3):
         mean[PLACE + axis] += step_s * mean[VELOCITY + axis]
     _turn_phases(work, setup, user, work.after, sign=-1.0)
     for antenna in range(setup.antennas):
         for axis in range(3):
-            work.before[antenna, axis] += (1 - sure) * (work.after[antenna, axis] - work.before[antenna, axis])
+            work.turn[antenna, axis] = sure * (work.after[antenna, axis] - work.turn[antenna, axis])
+        if has_echoes(work):
+            turned = inner(work.turn[antenna], mean[work.first_misplacement + 3 * antenna :])
+            mean[work.first_phase + antenna] += _misplaced_m(work, antenna) * turned
     for guide in range(1, setup.guides):
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
             mean[work.first_phase + antenna] += step_s * mean[FIRST_SPIN + guide - 1]
@@ -159,8 +173,11 @@ def _move_rows(work: PhaseFilters, setup: Setup, user: int, step_s: float, error
         for antenna in range(setup.antennas):
             phase = rows[work.first_phase + antenna, b]
             for axis in range(3):
-                phase -= rows[PLACE + axis, b] * (work.after[antenna, axis] - work.before[antenna, axis])
+                phase -= rows[PLACE + axis, b] * work.turn[antenna, axis]
                 phase -= rows[VELOCITY + axis, b] * (work.after[antenna, axis] * step_s)
+            for axis in range(3 * has_echoes(work)):
+                misplacement = rows[work.first_misplacement + 3 * antenna + axis, b]
+                phase += misplacement * (_misplaced_m(work, antenna) * work.turn[antenna, axis])
             rows[work.first_phase + antenna, b] = phase
         for guide in range(1, setup.guides):
             for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
@@ -189,14 +206,16 @@ def _add_acceleration(work: PhaseFilters, user: int, step_s: float) -> None:
 def _add_wander(work: PhaseFilters, setup: Setup, user: int, step_s: float) -> None:
     cov, first = work.filters.cov[user], work.first_phase
     guide_wander, spin_wander = DRIFTING_WANDER if work.drifting else STEADY_WANDER
-    place_var = (cov[PLACE + X, PLACE + X] + cov[PLACE + Y, PLACE + Y]) * setup.samples_per_m**2
-    least_var = work.misplaced_var_m2 * setup.samples_per_m**2
+    place_var_m2 = cov[PLACE + X, PLACE + X] + cov[PLACE + Y, PLACE + Y]
     for guide in range(setup.guides):
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
-            # An antenna that is off its place is seen in a slightly wrong direction, all along the walk.
+            # An antenna that is further off than the state allows is seen in a wrong direction, all along the walk.
             # So is one seen from an uncertain place, to the second order that the Jacobian leaves out.
-            in_air = range_m(setup, work.pose, antenna) * setup.samples_per_m
-            angle_var = max(setup.survey_var[antenna], least_var) / in_air**2 + (place_var / in_air**2) ** 2
+            survey_var_m2 = max(setup.survey_var[antenna] / setup.samples_per_m**2, work.survey_var_m2)
+            air_m2 = range_m(setup, work.pose, antenna) ** 2
+            angle_var = (
+                max(survey_var_m2 - _misplaced_m(work, antenna) ** 2, 0.0) / air_m2 + (place_var_m2 / air_m2) ** 2
+            )
             by_survey = work.wavenumber**2 * angle_var * LASTING_M * work.walked_m[user]
             cov[first + antenna, first + antenna] += work.wander_rad2_s[user] * step_s + by_survey
             for other in range(setup.antennas):

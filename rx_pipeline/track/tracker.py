@@ -33,6 +33,7 @@ from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
 from rx_pipeline.track.lasting import Lasting, add_survey, learn_lasting
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
 from rx_pipeline.track.state import ECHO_SHARE, LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict, sure_share
+from rx_pipeline.track.survey import Survey, scale_errors
 from rx_pipeline.watch.changes import has_stepped, is_witness
 from rx_pipeline.watch.findings import Findings
 
@@ -44,6 +45,7 @@ MIRRORED_SHARE, AVERAGED_S = 0.12, 0.15  # of a fix's covariance, that no walk a
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
+SWING_M = 2.5  # what echoes do swings to and fro, so a longer walk takes its revisions back
 MOST_APART = 16.0  # squared deviations, between the two tracks
 SUSPECTED_SHARE = 0.5  # of a fix's covariance, that may last in a shadow, and is not held against the carrier
 LINEAR_SHARE = 0.1  # of a typical path's length: with a larger error, the directions to the antennas are unsure
@@ -73,6 +75,7 @@ class Tracker(Struct):
         centre_hz = scenario.radio.carrier_hz + band.offset_hz[band.occupied].mean()
         self.by_phases = PhaseFilters(setup, users * self.uses_phase, centre_hz, in_echoes=in_echoes)
         self.steadied = Steadied(self.by_phases)
+        self.survey = Survey(users)
         self.locks = lock.Locks(users)
         self.phases = Phases(setup, users)
         self.gains = Gains(setup)
@@ -85,7 +88,7 @@ def track_in_the_open(tracker: Tracker, findings: Findings, latest: Soundings) -
         if _advance(tracker, findings, latest, user):
             weigh_in_the_open(tracker.gains, latest, user)
             _check_phases(tracker, latest, user)
-        _publish(tracker, latest, user, findings.survey_var_m2)
+        _publish(tracker, latest, user)
 
 
 @kernel
@@ -98,7 +101,7 @@ def track_in_echoes(
         if _advance(tracker, findings, latest, user):
             weigh_in_echoes(tracker.gains, whiteners, echoes, latest, user, work.pose)
             _check_phases(tracker, latest, user)
-        _publish(tracker, latest, user, findings.survey_var_m2)
+        _publish(tracker, latest, user)
 
 
 @kernel
@@ -112,7 +115,7 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
     follow(tracks, latest, user, repeats, has_echoes(work) and is_witness(findings.changes, latest, user))
     learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user])
     _follow_height(tracker, latest, user)
-    work.misplaced_var_m2 = max(findings.survey_var_m2, work.reverberance * work.mirrored_m**2)
+    work.survey_var_m2 = findings.survey_var_m2
     # In a room the carrier goes on through a steady misfit, since it is what shows one best.
     doubted = findings.too_few or has_stepped(findings.changes, latest.setup, user)
     doubted |= findings.misfits and not has_echoes(work)
@@ -214,36 +217,37 @@ def _is_surer(tracker: Tracker, user: int) -> bool:
     """Whether the track on the carrier is, by hindsight."""
     cov, by_echoes = tracker.steadied.filters.cov[user], SUSPECTED_SHARE * tracker.by_phases.reverberance
     by_delays = _cov_by_delays(tracker, user, X, X, by_echoes) + _cov_by_delays(tracker, user, Y, Y, by_echoes)
-    return bool(error_factor(tracker.by_phases, user) * (cov[X, X] + cov[Y, Y]) < by_delays)
+    return bool(error_factor(tracker.by_phases, user, kept=1.0) * (cov[X, X] + cov[Y, Y]) < by_delays)
 
 
 @inline
-def _publish(tracker: Tracker, latest: Soundings, user: int, survey_var_m2: float) -> None:
+def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
     """The track on the carrier, unless its phases are rough or its course is in doubt, and the other is surer."""
     state, cov, tracks, work = tracker.state[user], tracker.cov[user], tracker.by_delays, tracker.by_phases
     ours, bob_m, dilution = tracker.steadied.filters, tracker.bob_shift_m[user], tracker.lasting.dilution[user]
     if latest.fixes.status[user] != ABSENT and tracks.fixes[user] % BOB_EVERY == 2:
         find_height_shift(tracker.sensitivity, latest, user, latest.fixes.pose[user], by_power=True)
-        find_dilution(tracker.sensitivity, latest.setup, latest.fixes.pose[user], survey_var_m2, dilution)
+        find_dilution(tracker.sensitivity, latest.setup, latest.fixes.pose[user], work.survey_var_m2, dilution)
         bob_m[X], bob_m[Y] = BOB_SD_M * tracker.sensitivity.shift[X], BOB_SD_M * tracker.sensitivity.shift[Y]
-    locked, by_echoes = tracker.locks.steps[user] > lock.PROBATION_STEPS, LASTING_SHARE * work.reverberance
+    locked, openness = tracker.locks.steps[user] > lock.PROBATION_STEPS, 1 - work.reverberance
     smooth = locked and work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S
-    factor = error_factor(work, user) if locked else 1.0
     surer = locked and work.reverberance == 1 and (tracker.left[user] or _is_surer(tracker, user))
-    if surer or (smooth and work.reverberance * factor < SURE_FACTOR):
+    if surer or (smooth and work.reverberance * error_factor(work, user, kept=1.0) < SURE_FACTOR):
         tracker.mode[user] = CARRIER
         assign_values(state, ours.mean[user])
         assign_matrix(cov, ours.cov[user])
         least_var = max(work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
+        swing = (SWING_M / max(tracker.locks.walked_m[user], SWING_M)) ** 3
+        factor = error_factor(work, user, kept=max(swing, openness))
+        scale_errors(tracker.survey, tracker.steadied, latest.setup, user, factor, cov)
         for row in X, Y:
-            scale_values(cov[row, :SPEED], factor)
             state[row] += state[SPEED + row] * tracker.locks.step_s[user]  # to this sounding, if it was skipped
             cov[row, row] += least_var
             for column in X, Y:
                 cov[row, column] += tracker.apart_m[user, row] * tracker.apart_m[user, column]
         tracker.height_m[user] = ours.mean[user, STEADIED_HEIGHT]
         tracker.height_var_m2[user] = ours.cov[user, STEADIED_HEIGHT, STEADIED_HEIGHT] + LEAST_HEIGHT_ERROR_M**2
-        tracker.height_var_m2[user] += add_survey(tracker.lasting, user, survey_var_m2, by_echoes, cov)
+        tracker.height_var_m2[user] += add_survey(tracker.lasting, user, work.survey_var_m2, openness, cov)
     else:
         tracker.mode[user], by_echoes = DELAYS if tracks.alive[user] else NO_TRACK, _lasting_echoes(tracker, user)
         assign_values(state, tracks.filters.mean[user])

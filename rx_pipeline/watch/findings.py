@@ -26,7 +26,6 @@ LATE_LIMIT = float(chdtri(1, FALSE_FINDING))
 NOTABLE_BIAS, SCATTER_AS_BIAS = 0.2, 0.25  # of that chance's chi-square; what a scatter of one more counts for
 EXCUSED = 0.35  # of the evidence that made a finding: a room learns to excuse the rest
 HARMLESS = 0.3  # a delay error of this many of one observation's deviations
-USUAL_SURVEY_M = 0.003  # an antenna's error unless stated
 SURVEY_SEEN, LEAST_SEEN = 0.4, 0.06  # the share of its variance that the residuals show: as a rule, and with bad luck
 NOISE_KEPT = 0.35  # of the information, in the scores' variance: weights and forgetting count twice in that
 WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
@@ -54,8 +53,7 @@ class Findings(Struct):
         self.changes, self.sensitivity = Changes(latest, self.dead), Sensitivity(setup)
         # A front end's to find: each waveguide's image, and the share of the time that others take of each subcarrier.
         self.image, self.covered = np.zeros(setup.guides, complex), np.zeros(setup.subcarriers)
-        self.stated_var = float(setup.survey_var.mean()) or (USUAL_SURVEY_M * setup.samples_per_m) ** 2
-        self.survey_var_m2 = self.stated_var / setup.samples_per_m**2
+        self.survey_var_m2 = setup.usual_survey_var / setup.samples_per_m**2
         self.delay_error = np.zeros(setup.antennas)  # the estimate, in samples
         # By a user's own residuals; whether it misfits while most others fit; whether its track is from before a step.
         self.misfitting, self.is_late, self.alone, self.restart = np.zeros((4, users), np.bool_)
@@ -166,7 +164,7 @@ def _learn_survey(findings: Findings, evidence: Evidence, setup: Setup) -> None:
     The fixes take up most of the errors, and by chance nearly all. So the survey counts as better than usual only if
     even the bad luck would leave it so.
     """
-    usual, sums = findings.stated_var, evidence.delays
+    usual, sums = setup.usual_survey_var, evidence.delays
     shown, expected = inner(sums.score, sums.score), 1 / usual**2
     for antenna, row in enumerate(sums.information):
         shown, expected = shown - NOISE_KEPT * row[antenna], expected + inner(row, row)

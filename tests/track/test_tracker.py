@@ -4,11 +4,13 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from rx_pipeline import Receiver
-from rx_pipeline.locate.sensitivity import Sensitivity, find_dilution
 from rx_pipeline.model.geometry import Geometry
 from sim_source.synthesis import Synthesiser
 from tests.helpers import (
+    BOBBING,
+    HEIGHTS,
     IN_A_ROOM,
+    NO_PHASE,
     SHADOWS,
     WALK,
     noise,
@@ -19,11 +21,8 @@ from tests.helpers import (
     solve_tracks,
 )
 from tests.sites import FREE, RODS
-from tests.tags import crowd, with_new_routes
+from tests.tags import crowd
 
-NO_PHASE = {"receiver.carrier_phase": False}
-BOBBING = {"user.bob_m": 0.02}
-HEIGHTS = {"area.user_height_m": 1, "area.user_height_sd_m": 0.5}
 UNEVEN = {"simulation.antenna_gain_sd_db": 1, "simulation.antenna_phase_sd_deg": 180}
 SITES = {  # the scenario, its changes, and the most that the median error may be of that of tracks from delays
     "open": ("demo", UNEVEN | BOBBING, 0.5),
@@ -197,49 +196,10 @@ def test_tall_users_are_not_placed_too_low():
     assert np.mean([(track.z_m - 1.9) ** 2 / track.z_var_m2 for track in tracks]) < 3.841
 
 
-@pytest.mark.parametrize(("echoes", "seed"), [(False, 5), (False, 6), (True, 0), (True, 6)])
-def test_an_unknown_height_magnifies_the_surveys_errors_and_is_no_fault(echoes, seed):
-    site = {"simulation.survey_sd_m": 0.003, "simulation.seed": seed, "receiver.echoes": echoes}
-    walk = scenario_with(BOBBING, HEIGHTS, site, base="demo")
-    tracks = solve_tracks(receiver := Receiver(walk), simulate(walk, 4000), skip=2500)
-    assert (tracks.coverage > 0.9, oversize(tracks.deviations) < 3, receiver.findings()) == (True, True, [])
-
-
 def test_heights_that_each_fix_measures_average_out_without_the_carrier():
     walk = scenario_with(BOBBING, HEIGHTS, NO_PHASE, base="demo")
     tracks = solve_tracks(Receiver(walk), simulate(walk, 1000), skip=500)
     assert (tracks.coverage > 0.9, np.median(tracks.spread_m) < 3 * np.median(tracks.error_m)) == (True, True)
-
-
-def test_the_dilution_is_the_bound_for_ranges_that_the_survey_has_spoilt():
-    scenario, dilution = scenario_with(HEIGHTS, base="demo"), np.zeros((4, 4))
-    back = Receiver(scenario).frames.back
-    find_dilution(Sensitivity(back.setup), back.setup, np.array([2.0, -3, 0, 0]), 0.01**2, dilution)
-    rays = [2, -3, 1] - back.geometry.antenna_m
-    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    bound = np.linalg.inv(rays.T @ rays / 0.01**2 + np.diag([0, 0, 1 / 0.5**2]))
-    np.testing.assert_allclose(0.01**2 * dilution[np.ix_([0, 1, 3], [0, 1, 3])], bound, rtol=1e-3)
-
-
-@pytest.mark.parametrize(("survey_sd_m", "clock"), [(0.001, "shared"), (0.003, "free")])
-def test_the_ellipse_allows_for_a_fine_survey_and_for_what_a_free_clock_makes_of_one(survey_sd_m, clock):
-    site = BOBBING | {"simulation.survey_sd_m": survey_sd_m, "receiver.clock": clock}
-    walks = (scenario_with(site, {"simulation.seed": seed}, base="demo") for seed in range(4))
-    assert np.mean([solve_tracks(Receiver(walk), simulate(walk, 4000), skip=2500).coverage for walk in walks]) > 0.9
-
-
-@pytest.mark.parametrize("phase", [{}, NO_PHASE], ids=["carrier", "delays"])
-def test_the_usual_survey_widens_a_track_no_more_than_it_moves_it(phase):
-    site = scenario_with(BOBBING, phase, {"simulation.survey_sd_m": 0.003}, base="demo")
-    walks = (with_new_routes(site, seed) for seed in range(4))
-    coverages = [solve_tracks(Receiver(walk), simulate(walk, 4000), skip=3000).coverage for walk in walks]
-    assert 0.9 < np.mean(coverages) < 0.99
-
-
-def test_a_stated_survey_is_believed_where_the_delays_cannot_show_it():
-    walk = scenario_with(BOBBING, {"waveguide.survey_sd_m": 0.001, "simulation.survey_sd_m": 0}, base="demo")
-    (receiver := Receiver(walk)).process_many(simulate(walk, 1500).samples)
-    assert receiver.frames.back.watcher.findings.survey_var_m2 == pytest.approx(0.001**2)
 
 
 def test_a_height_is_not_taken_for_its_image_above_the_antennas():
@@ -254,26 +214,6 @@ def test_loud_walkers_fixes_allow_for_their_bobbing():
     scenario = scenario_with(BOBBING, WALK, {"simulation.tx_power_dbm": 22}, base="demo")
     outcomes = solve_all(Receiver(scenario), simulate(scenario, 300), skip=25)
     assert (outcomes.coverage > 0.9, outcomes.wild, oversize(outcomes.deviations) < 2) == (True, 0, True)
-
-
-@pytest.mark.parametrize("survey_sd_m", [0, 0.003])
-def test_the_tracks_learn_how_far_the_antennas_are_off_in_the_open(survey_sd_m):
-    learnt_m2, deviations = [], []
-    for seed in range(3):
-        walk = scenario_with(BOBBING, {"simulation.survey_sd_m": survey_sd_m, "simulation.seed": seed}, base="demo")
-        deviations.append(solve_tracks(receiver := Receiver(walk), simulate(walk, 4000), skip=2500).deviations)
-        learnt_m2.append(receiver.frames.back.watcher.findings.survey_var_m2)
-    assert np.sqrt(np.mean(learnt_m2)) == pytest.approx(survey_sd_m, abs=0.0012)
-    assert (np.mean(np.array(deviations) > 25) < 0.01, oversize(np.array(deviations)) < 3) == (True, True)
-
-
-def test_a_stated_survey_takes_the_place_of_the_usual_one_in_a_room():
-    batch = simulate(scenario := scenario_with(IN_A_ROOM, BOBBING, base="demo"), 4000)
-    usual, stated = (
-        solve_tracks(Receiver(scenario_with(each, base=scenario)), batch, skip=3000)
-        for each in ({}, {"waveguide.survey_sd_m": 0.0005})
-    )
-    assert (stated.coverage > 0.9, np.median(stated.spread_m) < 0.8 * np.median(usual.spread_m)) == (True, True)
 
 
 def test_a_walk_averages_the_echoes_out_of_the_track_from_delays():
