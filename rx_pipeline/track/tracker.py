@@ -46,6 +46,7 @@ WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for 
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
 SWING_M = 2.5  # what echoes do swings to and fro, so a longer walk takes its revisions back
+UNLIKELY = 0.1  # that the fixes have a fault
 MOST_APART = 16.0  # squared deviations, between the two tracks
 SUSPECTED_SHARE = 0.5  # of a fix's covariance, that may last in a shadow, and is not held against the carrier
 LINEAR_SHARE = 0.1  # of a typical path's length: with a larger error, the directions to the antennas are unsure
@@ -126,7 +127,8 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
         return False
     lasting = max(tracker.lasting.share[user], LASTING_SHARE * work.reverberance)
     if locks.steps[user] == 0:
-        if not lock.may_start(locks, work, tracks, latest, user):
+        # A filter that starts from drifting fixes takes on their error, and would then vouch for them.
+        if not lock.may_start(locks, work, tracks, latest, user) or findings.likely[user] > UNLIKELY:
             return False
         start_filter(work, tracks.filters, user, tracker.lasting.fix_cov[user], lasting)
         start_height(work, user, tracker.height_m[user], tracker.height_var_m2[user] + LEAST_HEIGHT_ERROR_M**2)

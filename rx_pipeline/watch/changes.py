@@ -19,7 +19,7 @@ from rx_pipeline.locate.timing import Timing
 from rx_pipeline.numerics.small import fill_values, inner, total_of
 from rx_pipeline.paths import TIME, Setup
 from rx_pipeline.sounding import Soundings
-from rx_pipeline.watch.evidence import Evidence, along_cause
+from rx_pipeline.watch.evidence import Evidence, lateness
 
 SIZE, BEGAN_S, SUPPORT, PROOF, COLUMNS = range(5)  # of a trial; proof is support in which no sounding counts for much
 MOST_FOR, MOST_AGAINST, ENOUGH_PROOF, JUMP_COST = 7.5, 15.0, 30.0, 11.5  # nats; the last is of a user who does jump
@@ -132,8 +132,8 @@ def believe_step(changes: Changes, evidence: Evidence, setup: Setup, user: int) 
     for index in range(changes.shown):
         each = _cause(setup, user, index)
         if trials[each, PROOF] >= ENOUGH_PROOF:
-            score, information = along_cause(evidence, setup, each)
-            shown, expected = trials[each, SIZE] * score, trials[each, SIZE] ** 2 * information
+            size, information, _ = lateness(evidence, each)
+            shown, expected = trials[each, SIZE] * size * information, trials[each, SIZE] ** 2 * information
             if shown > LEAST_SHOWN * expected + math.sqrt(expected) and not changes.step[each]:
                 fill_values(trials[each], 0.0)  # an error that was there all along has as much support as a step
             # A step of the whole radio shows as one of each user, and those are slower to be proven.

@@ -5,7 +5,7 @@ import numpy as np
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.small import assign_values, inner
+from rx_pipeline.numerics.small import assign_values, inner, total_of
 from rx_pipeline.paths import HEIGHT, POSE_SIZE, TIME, Setup, path_delay
 from rx_pipeline.sounding import Soundings, fitted_delay
 
@@ -41,11 +41,12 @@ def _along(equations: Equations) -> tuple[float, float]:
 
 @inline
 def along_delay(equations: Equations, setup: Setup, guide: int) -> tuple[float, float]:
-    """Of one waveguide, or with a number beyond the last, of them all."""
-    for antenna in range(setup.antennas):
-        own = guide >= setup.guides or setup.first_antenna[guide] <= antenna < setup.first_antenna[guide + 1]
-        equations.direction[antenna] = own
-    return _along(equations)
+    """The score and information of one waveguide's lateness, or with the number after the last, of them all."""
+    first, end = setup.first_antenna[guide % setup.guides], setup.first_antenna[min(guide + 1, setup.guides)]
+    information = 0.0
+    for row in range(first, end):
+        information += total_of(equations.information[row, first:end])
+    return total_of(equations.score[first:end]), information
 
 
 @kernel

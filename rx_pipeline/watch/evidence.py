@@ -7,6 +7,7 @@ more than what they have in common allows. Each is measured against its own scat
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
+from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.numerics.small import assign_values, scale_values, total_of
 from rx_pipeline.paths import HEIGHT, Setup, X, Y
@@ -22,8 +23,11 @@ TRACK_PLACES = 3.0  # that share one error of a track
 LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 MOST_SCATTER, MOST_LEFTOVER = 9.0, 3.0  # an observation counts as no worse, so that a few cannot outweigh the rest
 # A user's sums. The excess scatter and the leftover allow for the tolerated errors.
-WEIGHT, OBSERVATIONS, PLACES, SCATTER, EXCESS_SCATTER, LEFTOVER, LATE_SCORE, LATE_INFORMATION, COLUMNS = range(9)
+WEIGHT, OBSERVATIONS, PLACES, SCATTER, EXCESS_SCATTER, LEFTOVER = range(6)
 SNR, LOW_SNR, DIRECT, SPILT, SILENCE = range(1, 6)  # a waveguide's, after its weight; the second counts up to one
+# Both are *causes* that can be late. The recent sums are forgotten so many times as fast, so they follow a drift.
+LATE_SCORE, LATE_INFORMATION, RECENT_SCORE, RECENT_INFORMATION, RECENT_WEIGHT, RECENT_SQUARES, COLUMNS = range(6, 13)
+RECENT_HASTE = 6.0
 DEAD_SNR, DEAD_SHARE = 0.25, 0.02  # a dead waveguide is below both; the second is of the best one's SNR
 SURE_SILENCE = 24 * DEAD_SNR  # by how much it has lately been below them, in all: then its loud past says nothing
 
@@ -35,8 +39,8 @@ class Evidence(Struct):
 
     def __init__(self, setup: Setup, users: int, errors: int, *, in_echoes: bool) -> None:
         self.in_echoes, self.tolerated_var = in_echoes, (TOLERATED_M * setup.samples_per_m / 2) ** 2
-        self.sums = np.zeros((users + setup.guides) * COLUMNS)
-        self.users, self.guides = np.split(self.sums.reshape(-1, COLUMNS), [users])
+        self.sums = np.zeros((setup.guides + users, COLUMNS))
+        self.guides, self.users = np.split(self.sums, [setup.guides])
         self.place, self.smoothed = np.zeros((2, users, 2))  # the latest: fixes jump about more than users do
         self.delays, self.causes = Equations(setup.antennas, setup.antennas), Equations(setup.antennas, errors)
 
@@ -61,12 +65,9 @@ def add_residual(
     # Earlier observations of this place were weighed as if no more would come.
     weight = min(weight, max(MOST_OVERWEIGHT * sums[OBSERVATIONS] * weight - sums[WEIGHT], weight / 10))
     robust, usual = weight / (1 + surveyed) / max(1.0, scatter / 3, leftover), sums[SCATTER] / (sums[WEIGHT] + 1)
-    score, information = along_delay(equations, setup, setup.guides)
     sums[WEIGHT] += weight
     sums[SCATTER] += weight * min(scatter, MOST_SCATTER * max(scatter / (excess_scatter + 1e-30), usual, 1.0))
     sums[EXCESS_SCATTER] += weight * min(excess_scatter, MOST_SCATTER)
-    sums[LATE_SCORE] += robust * score
-    sums[LATE_INFORMATION] += robust * information
     for guide in range(setup.guides):
         own, snr, own_weight = evidence.guides[guide], residual.snr[guide], weight * (not alone)
         tolerated = max(snr, 0.0) * setup.mean_square_slope * evidence.tolerated_var
@@ -78,12 +79,22 @@ def add_residual(
         own[LOW_SNR] *= own[SILENCE] < SURE_SILENCE
     # In a room a large scatter only limits an observation's say. Were that to shrink, a growing fault would hide.
     odd = max(1.0, leftover, np.sqrt(scatter) if evidence.in_echoes else scatter)
-    add_equations(evidence.delays, equations, weight / (1 + surveyed) / odd * (not alone))
+    for_site = weight / (1 + surveyed) / odd * (not alone)
+    add_equations(evidence.delays, equations, for_site)
+    _add_lateness(sums, along_delay(equations, setup, setup.guides), robust)
+    for guide in range(setup.guides):
+        _add_lateness(evidence.guides[guide], along_delay(equations, setup, guide), for_site)
     if residual.extras and not alone:
         add_equations(evidence.causes, equations, robust)
         by_power = 2 * (leftover - 1) * setup.guides * setup.used
         by_delays = (scatter - 1) * (setup.antennas - setup.unknowns)
         evidence.causes.totals[EXCESS] += robust * (by_delays if evidence.in_echoes else by_power)
+
+
+@inline
+def _add_lateness(sums: Array, shown: tuple[float, float], weight: float) -> None:
+    for column, value in enumerate((shown[0], shown[1], shown[0], shown[1], 1.0, weight)):
+        sums[LATE_SCORE + column] += weight * value
 
 
 @inline
@@ -122,14 +133,19 @@ def _count_repeats(evidence: Evidence, latest: Soundings, user: int, since_s: fl
 
 
 @inline
-def along_cause(evidence: Evidence, setup: Setup, cause: int) -> tuple[float, float]:
-    """The score and information of a waveguide's lateness, or with a number beyond the last, of a user's."""
-    if cause < setup.guides:
-        return along_delay(evidence.delays, setup, cause)
-    return evidence.users[cause - setup.guides, LATE_SCORE], evidence.users[cause - setup.guides, LATE_INFORMATION]
+def lateness(evidence: Evidence, cause: int) -> tuple[float, float, float]:
+    """Its estimate in samples; its information; and the chi-square by which the latest observations differ from it."""
+    sums = evidence.sums[cause]
+    size = sums[LATE_SCORE] / (sums[LATE_INFORMATION] + 1e-9)
+    variance = sums[RECENT_INFORMATION] * sums[RECENT_SQUARES] / (sums[RECENT_WEIGHT] + 1e-30)
+    return size, sums[LATE_INFORMATION], (sums[RECENT_SCORE] - sums[RECENT_INFORMATION] * size) ** 2 / (variance + 1e-9)
 
 
 @inline
 def forget(evidence: Evidence, kept: float) -> None:
-    for sums in evidence.sums, evidence.delays.values, evidence.causes.values:
+    for sums in evidence.delays.values, evidence.causes.values:
         scale_values(sums, kept)
+    recently_kept = kept**RECENT_HASTE
+    for sums in evidence.sums:
+        scale_values(sums[:RECENT_SCORE], kept)
+        scale_values(sums[RECENT_SCORE:], recently_kept)

@@ -17,7 +17,7 @@ from rx_pipeline.paths import Setup, antenna_count
 from rx_pipeline.sounding import AMBIGUOUS, OK, UNEXPLAINED, Soundings
 from rx_pipeline.watch import evidence as column
 from rx_pipeline.watch.changes import LEAST_SHOWN, Changes
-from rx_pipeline.watch.evidence import WEIGHT, Evidence, along_cause, dead_snr
+from rx_pipeline.watch.evidence import WEIGHT, Evidence, dead_snr, lateness
 
 LEAST_WEIGHT, ODD_WEIGHT = 3.0, 35.0  # of observations; with less than the second, odd places can look like a fault
 PROVING_WEIGHT, PROVING_S = 25.0, 5.0  # either must have passed before fixes that all jumped are believed again
@@ -39,7 +39,6 @@ HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all
 class Findings(Struct):
     survey_var_m2: float = variable(0.0)  # of the antennas' places
     suspicion: float = variable(0.0)  # the signs of a fault, sure or not, over those that matter
-    likely: float = variable(0.0)  # that there is one, in a room: there a drift moves fixes long before it is sure
     biased: bool = variable(start=False)  # whether the delay errors show, be they ever so small
     misfits: bool = variable(start=False)  # whether the site as a whole does not fit
     reverberant: bool = variable(start=False)  # whether that is the doing of echoes which are not modelled
@@ -58,6 +57,7 @@ class Findings(Struct):
         # By a user's own residuals; whether it misfits while most others fit; whether its track is from before a step.
         self.misfitting, self.is_late, self.alone, self.restart = np.zeros((4, users), np.bool_)
         self.widening = np.ones(users)  # the variance that its residuals show, over what the model expects
+        self.likely = np.zeros(users)  # that its fixes have a fault: a drift moves them long before it is sure
         self.bias_limit = chdtri(setup.antennas, FALSE_FINDING)
         self.precision, self.root = np.zeros((2, setup.antennas, setup.antennas))  # of the delay errors
 
@@ -74,17 +74,18 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     # A room's echoes take up some of each sign of a fault, so the two are added. A few places may have both by chance.
     findings.suspicion, by_chance = (bias + SCATTER_AS_BIAS * max(scatter - 1, 0.0)) / NOTABLE_BIAS, ODD_WEIGHT / weight
     notable = findings.suspicion > excused * max(by_chance, 1.0)
-    findings.likely = min(findings.suspicion / max(by_chance, 1.0), 1.0) ** 3 * evidence.in_echoes
     spills = leftover - 1 > (0.3 + 1.5 / math.sqrt(weight)) * strictness and not evidence.in_echoes
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
-    surest = 0.0
+    surest, signs = 0.0, findings.suspicion / max(by_chance, 1.0) * evidence.in_echoes
     for guide in range(setup.guides):
-        score, information = along_cause(evidence, setup, guide)
-        size = score / (information + 1e-9)
-        if score * size > surest:
-            surest, findings.changes.steady_guide, findings.changes.steady_size = score * size, guide, size
-        step[guide] *= not _is_refuted(step[guide], score, information, np.inf if lost else scatter, weight)
+        size, information, drift = lateness(evidence, guide)
+        if information * size**2 > surest:
+            surest, findings.changes.steady_guide, findings.changes.steady_size = information * size**2, guide, size
+        step[guide] *= not _is_refuted(step[guide], size, information, np.inf if lost else scatter, weight)
+        signs = max(signs, drift / LATE_LIMIT)
+    for user in range(len(findings.likely)):
+        findings.likely[user] = min(max(signs, lateness(evidence, setup.guides + user)[2] / LATE_LIMIT), 1.0) ** 3
     slipped = inner(step[: setup.guides], step) > 0
     lost |= findings.misfits and evidence.in_echoes and not slipped  # there, only a gross fault shows without a step
     for guide in range(setup.guides * slipped):
@@ -99,10 +100,10 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
 
 
 @inline
-def _is_refuted(step: float, score: float, information: float, scatter: float, weight: float) -> bool:
+def _is_refuted(step: float, size: float, information: float, scatter: float, weight: float) -> bool:
     """A fix that a step has moved far shows little of it. Only fixes that fit, in several places, speak against one."""
-    expected, shown = step**2 * information, step * score
-    sure = max(expected, score**2 / (information + 1e-9)) > 4 * LATE_LIMIT and weight > LEAST_WEIGHT
+    expected, shown = step**2, step * size
+    sure = max(expected, size**2) * information > 4 * LATE_LIMIT and weight > LEAST_WEIGHT
     drifts = shown > MOST_SHOWN * expected and abs(step) < GROSS_ERROR
     return bool(sure and (drifts or (shown < LEAST_SHOWN * expected and scatter < FITTING)))
 
@@ -114,12 +115,11 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
     for user, sums in enumerate(evidence.users):
         weight, strictness = sums[WEIGHT] + 1e-9, 0.5 if findings.misfitting[user] else 1.0
         chance, step, cause = 1 / math.sqrt(weight), findings.changes.step, setup.guides + user
-        score, information = along_cause(evidence, setup, cause)
-        information += 1e-9
-        late_var = information * (1 + 2 * HARMLESS**2 * weight + tolerated * information)
-        findings.is_late[user] = score**2 > late_var * LATE_LIMIT * strictness
+        size, information, _ = lateness(evidence, cause)
+        late_var = (1 + 2 * HARMLESS**2 * weight) / (abs(information) + 1e-9) + tolerated
+        findings.is_late[user] = size**2 > late_var * LATE_LIMIT * strictness
         scatter, leftover = sums[column.EXCESS_SCATTER] / weight, sums[column.LEFTOVER] / weight
-        step[cause] *= not _is_refuted(step[cause], score, information, scatter, weight)
+        step[cause] *= not _is_refuted(step[cause], size, information, scatter, weight)
         # In a room one place weighs up to one and a half, and no scatter of its own reaches this limit.
         misfits = scatter - 1 > (1.5 + 4 * chance + 6 * chance**2) * strictness or findings.is_late[user]
         # In a room, a user's echoes may be stronger than the room's on average.
@@ -198,7 +198,7 @@ def qualify_fix(findings: Findings, latest: Soundings, user: int) -> None:
     for antenna in range(latest.setup.antennas):
         work.delay_error[antenna] = findings.delay_error[antenna] * (findings.misfits or findings.biased) + late
     biased, lost = findings.misfits or findings.biased or late != 0, findings.gross or findings.too_few
-    likely = 1.0 * (not findings.reverberant) if doubted else findings.likely * (not fixes.on_carrier[user])
+    likely = 1.0 * (not findings.reverberant) if doubted else findings.likely[user] * (not fixes.on_carrier[user])
     set_doubt(work, latest, user, (HIDDEN - 1) * likely, biased, lost)
     if fixes.status[user] == OK and (doubted or fixes.strays[user] or findings.too_few):
         fixes.status[user] = UNEXPLAINED if doubted or fixes.strays[user] else AMBIGUOUS

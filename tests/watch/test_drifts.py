@@ -30,6 +30,24 @@ def test_a_drift_in_a_room_widens_the_ellipses_before_it_is_sure():
     assert (np.mean((status == "ok") & (fixes > 25)) < 0.01, np.mean(tracks > 25) < 0.05) == (True, True)
 
 
+@pytest.mark.parametrize(
+    ("site", "key", "s_per_s"),
+    [
+        ({}, "waveguide.1", 3e-10),
+        ({"receiver.clock": "free"}, "waveguide.2", -1.5e-10),
+        ({"waveguide.survey_sd_m": 0.02}, "waveguide.1", -2e-10),
+        (IN_A_ROOM, "waveguide.2", 1e-9),
+        (IN_A_ROOM, "waveguide", 5e-10),
+        (IN_A_ROOM | NARROW, "waveguide.1", 2e-9),
+    ],
+    ids=["open", "free clocks", "a rough survey", "room", "all waveguides", "the carrier starts anew"],
+)
+def test_a_drift_is_not_outvoted_by_the_seconds_before_it(site, key, s_per_s):
+    drift = {f"{key}.fault.drift_s_per_s": s_per_s, "simulation.faults_from_s": 3, "radio.frame_rate_hz": 200}
+    _, status, fixes, tracks = run(site, drift, frames=1400)
+    assert max(np.mean(((status == "ok") & (fixes > 25))[600:]), np.mean(tracks[600:] > 25)) < 0.03
+
+
 def test_a_drift_that_has_grown_large_does_not_pass_for_a_room():
     drift = {"waveguide.1.fault.drift_s_per_s": 1e-9, "radio.frame_rate_hz": 1000}
     *_, tracks = run(drift, frames=7000)
