@@ -31,6 +31,7 @@ NOISE_KEPT = 0.35  # of the information, in the scores' variance: weights and fo
 WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
 LEAST_DIRECT, LEAST_ECHOES = 0.2, 0.02  # of a waveguide's power: a smaller leftover is rather a path out of place
 MOST_SHOWN = 2.5  # of a true step, by the residuals; with more it was the start of a drift
+MOSTLY = 0.6  # of the signs that make a site misfit, and of what all causes explain
 FITTING = 1.5  # the most scatter of fixes that fit
 HIDDEN = 25.0  # a path out of place moves the fix, which hides about this many times the variance that shows
 HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all paths have
@@ -111,13 +112,19 @@ def _is_refuted(step: float, size: float, information: float, scatter: float, we
 @inline
 def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated: float) -> tuple[float, float, float]:
     """Returns the weight, the mean excess scatter and the mean leftover of those who do not misfit alone."""
-    heard = misfitting = 0
+    heard, misfitting, explained = 0, 0, 0.0
+    for cause in range(len(evidence.sums)):
+        size, information, _ = lateness(evidence, cause)
+        explained += size**2 * information
     for user, sums in enumerate(evidence.users):
         weight, strictness = sums[WEIGHT] + 1e-9, 0.5 if findings.misfitting[user] else 1.0
         chance, step, cause = 1 / math.sqrt(weight), findings.changes.step, setup.guides + user
         size, information, _ = lateness(evidence, cause)
         late_var = (1 + 2 * HARMLESS**2 * weight) / (abs(information) + 1e-9) + tolerated
-        findings.is_late[user] = size**2 > late_var * LATE_LIMIT * strictness
+        # One who is too little late to matter is still blamed before the site is, if that explains most of the signs.
+        stands_out = size**2 * information > max(explained * MOSTLY, LATE_LIMIT) * strictness
+        stands_out &= findings.suspicion > MOSTLY or findings.is_late[user]
+        findings.is_late[user] = stands_out or size**2 > late_var * LATE_LIMIT * strictness
         scatter, leftover = sums[column.EXCESS_SCATTER] / weight, sums[column.LEFTOVER] / weight
         step[cause] *= not _is_refuted(step[cause], size, information, scatter, weight)
         # In a room one place weighs up to one and a half, and no scatter of its own reaches this limit.

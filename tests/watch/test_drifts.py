@@ -5,6 +5,7 @@ import pytest
 
 from rx_pipeline import Receiver
 from tests.helpers import (
+    BOBBING,
     IN_A_ROOM,
     SLOW_AND_WIDE,
     THREE,
@@ -101,3 +102,12 @@ def test_a_drift_in_a_room_is_no_step_of_a_user_or_of_any_waveguide(seed, late):
     scenario = with_new_routes(scenario_with(IN_A_ROOM, THREE, SLOW_AND_WIDE, base="demo"), seed)
     (finding,) = drifted(scenario, 400, late).findings()
     assert (finding.kind, finding.waveguides, "slipped" in finding.text) == ("delay-offset", [3], False)
+
+
+@pytest.mark.parametrize(("seed", "late_s"), [(0, 2.2e-10), (2, 1.5e-10), (3, -1.5e-10)])
+def test_a_user_who_is_slightly_late_is_blamed_before_the_site_is(seed, late_s):
+    late = {f"user.{1 + seed % 3}.fault.late_s": late_s, "simulation.faults_from_s": 3, "radio.frame_rate_hz": 200}
+    scenario = with_new_routes(scenario_with(BOBBING, late, {"simulation.survey_sd_m": 0.003}, base="demo"), seed)
+    status = np.array((receiver := Receiver(scenario)).process_many(simulate(scenario, 1600).samples).status)
+    assert [(finding.kind, finding.users) for finding in receiver.findings()] == [("clock", (f"u{1 + seed % 3}",))]
+    assert np.mean(np.delete(status, seed % 3, axis=1) == "ok") > 0.99
