@@ -20,6 +20,7 @@ FAULTS = {
     "a channel slips by a sample": {"waveguide.2.fault.delay_s": -1e-8},
     "the same by a tenth": {"waveguide.2.fault.delay_s": 1e-9},
     "a delay drifts by 0.3 ns a second": {"waveguide.1.fault.drift_s_per_s": 3e-10},
+    "the same by 2 ns a second": {"waveguide.1.fault.drift_s_per_s": 2e-9},
     "one user is 5 ns late": {"user.3.fault.late_s": 5e-9},
     "the index is 3 % off": {"waveguide.fault.index_error": 0.03},
     "a droop of 3 dB": {"waveguide.1.fault.response_db": [-3, 0, -3]},

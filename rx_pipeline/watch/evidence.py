@@ -77,9 +77,8 @@ def add_residual(
             own[column] += own_weight * value
         own[SILENCE] = max(own[SILENCE] + dead_snr(total_of(residual.snr) / setup.guides) - snr, 0.0)
         own[LOW_SNR] *= own[SILENCE] < SURE_SILENCE
-    # In a room a large scatter only limits an observation's say. Were that to shrink, a growing fault would hide.
-    odd = max(1.0, leftover, np.sqrt(scatter) if evidence.in_echoes else scatter)
-    for_site = weight / (1 + surveyed) / odd * (not alone)
+    # A large scatter only limits an observation's say. Were that to shrink, a growing fault would hide.
+    for_site = weight / (1 + surveyed) / max(1.0, leftover, np.sqrt(scatter)) * (not alone)
     add_equations(evidence.delays, equations, for_site)
     _add_lateness(sums, along_delay(equations, setup, setup.guides), robust)
     for guide in range(setup.guides):

@@ -121,7 +121,7 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
         chance, step, cause = 1 / math.sqrt(weight), findings.changes.step, setup.guides + user
         size, information, _ = lateness(evidence, cause)
         late_var = (1 + 2 * HARMLESS**2 * weight) / (abs(information) + 1e-9) + tolerated
-        # One who is too little late to matter is still blamed before the site is, if that explains most of the signs.
+        # A lateness that is harmless in itself is still blamed before the site is, if it explains most of the signs.
         stands_out = size**2 * information > max(explained * MOSTLY, LATE_LIMIT) * strictness
         stands_out &= findings.suspicion > MOSTLY or findings.is_late[user]
         findings.is_late[user] = stands_out or size**2 > late_var * LATE_LIMIT * strictness

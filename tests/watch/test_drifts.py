@@ -76,6 +76,11 @@ def test_signs_of_a_fault_that_is_too_small_to_name_widen_the_tracks():
     assert (findings, np.mean(tracks[750:] > 25) < 0.15) == ([], True)
 
 
+def test_an_offset_that_is_no_fault_still_widens_the_fixes_of_very_loud_users():
+    findings, _, fixes, _ = run({"waveguide.1.fault.delay_s": 1.7e-11, "simulation.tx_power_dbm": 35}, frames=1000)
+    assert (findings, np.mean(fixes[750:] > 25) < 0.01) == ([], True)
+
+
 def test_a_reset_leaves_no_lean_behind():
     scenario = scenario_with({"waveguide.2.fault.drift_s_per_s": 2e-10}, base="demo")
     used, samples = Receiver(scenario), simulate(scenario, 700).samples
