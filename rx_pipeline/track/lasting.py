@@ -11,7 +11,7 @@ from rx_pipeline.sounding import ABSENT, OK, Soundings
 from rx_pipeline.watch.findings import Findings
 
 MEMORY_S, MOST_FIXES = 0.1, 100
-SURVEY_IN_PHASES = 6.0  # of the dilution: they place a walker by directions, not by ranges
+SURVEY_IN_PHASES = 10.0  # of the dilution: they place a walker by directions, not by ranges
 
 
 class Lasting(Struct):

@@ -1,8 +1,8 @@
 """The covariance of a track on the carrier, whose parts are each scaled by what has been seen of them.
 
 Misplacements are constants with a prior variance of one. So a coordinate's error is its covariance with them times
-their true values, whose size all users' filters show together. The height's prior leaves an error in the same way.
-The rest is the echoes' and the noise's, and hindsight scales it.
+their true values, whose size all users' filters show together. The rest is the echoes' and the noise's, and hindsight
+scales it, but never shrinks the part that goes with an unknown height's error.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ def scale_errors(survey: Survey, steadied: Steadied, setup: Setup, user: int, hi
     for entry in range(first, len(own)):
         survey.known[user] -= own[entry, entry]
     seen = (total_of(survey.found) + FIRST_KNOWN / HELD_SURVEY) / (total_of(survey.known) + FIRST_KNOWN)
-    by_height = max(1 - hindsight, 0.0) * (setup.height_var_m2 > 0) / max(setup.height_var_m2, own[height, height])
+    by_height = max(1 - hindsight, 0.0) * (setup.height_var_m2 > 0) / own[height, height]
     for row in X, Y:
         for column in X, Y:
             by_survey = inner(own[row, first : len(own)], own[column, first:])

@@ -46,6 +46,7 @@ WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for 
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
 SWING_M = 2.5  # what echoes do swings to and fro, so a longer walk takes its revisions back
+KEPT_IN_THE_OPEN = 0.5  # of the revisions: there noise makes them, and a walk takes only some of that back
 UNLIKELY = 0.1  # that the fixes have a fault
 MOST_APART = 16.0  # squared deviations, between the two tracks
 SUSPECTED_SHARE = 0.5  # of a fix's covariance, that may last in a shadow, and is not held against the carrier
@@ -240,7 +241,7 @@ def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
         assign_matrix(cov, ours.cov[user])
         least_var = max(work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
         swing = (SWING_M / max(tracker.locks.walked_m[user], SWING_M)) ** 3
-        factor = error_factor(work, user, kept=max(swing, openness))
+        factor = error_factor(work, user, kept=max(swing, openness if has_echoes(work) else KEPT_IN_THE_OPEN))
         scale_errors(tracker.survey, tracker.steadied, latest.setup, user, factor, cov)
         for row in X, Y:
             state[row] += state[SPEED + row] * tracker.locks.step_s[user]  # to this sounding, if it was skipped
