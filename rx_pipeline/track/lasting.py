@@ -45,18 +45,21 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
 
 
 @inline
-def add_survey(lasting: Lasting, user: int, survey_var_m2: float, openness: float, cov: Array) -> float:
-    """Adds what the antennas' errors do to a track on the carrier in the open, and returns the same for its height.
+def add_survey(
+    lasting: Lasting, user: int, survey_var_m2: float, unplaced: float, by_echoes: float, cov: Array
+) -> float:
+    """Adds what the antennas' errors do to a track on the carrier, and returns the same for its height.
 
+    Only the `unplaced` share counts, that the filter does not estimate itself.
     Precise fixes *hold* the track against them. But they bring the weakness of a free clock, which phases do not have.
     """
     fix_cov, dilution = lasting.fix_cov[user], lasting.dilution[user]
     timed = _diluted(dilution, X, X, 0.0) + _diluted(dilution, Y, Y, 0.0)
-    in_fixes = lasting.share[user] * (fix_cov[X, X] + fix_cov[Y, Y]) / timed
+    in_fixes = max(lasting.share[user], by_echoes) * (fix_cov[X, X] + fix_cov[Y, Y]) / timed
     in_phases = SURVEY_IN_PHASES * survey_var_m2
     by_height = 2 if dilution[HEIGHT, HEIGHT] > 0 else 1  # only the nearest antennas show it, so less averages out
     hold = in_phases / (in_phases + max(in_fixes, by_height * survey_var_m2))
-    variance_m2 = openness * (1 - hold) * in_phases
+    variance_m2 = unplaced * (1 - hold) * in_phases
     for row in X, Y:
         for column in X, Y:
             cov[row, column] += variance_m2 * _diluted(dilution, row, column, hold)

@@ -32,6 +32,7 @@ ECHO_SHARE, LASTING_SHARE = 0.6, 0.25  # of a fix's covariance in a room, that c
 # turns too slowly for a walk to average it out.
 MIRRORED_WAVELENGTHS = 0.1
 HELD_SURVEY = 3.0  # of an antenna's variance: the filter overstates the echoes as much, so the two are weighed rightly
+MOST_PLACED = 16  # antennas: the misplacements of more would treble the filter's cost, and they average out better
 USERS_PHASE_RAD2 = 1.0  # a sounding's own phase is fitted, and this leaves the filter free to correct it
 
 
@@ -45,13 +46,14 @@ class PhaseFilters(Struct):
         # In a room: how far each antenna is off in x, y and z, in units of `misplaced_m`; what echoes add across each
         # direct path's phase; and what they add to the fix's x and y.
         self.first_misplacement = self.first_phase + setup.antennas
-        self.first_echo = self.first_misplacement + 3 * setup.antennas * in_echoes
+        self.places_antennas = in_echoes and setup.antennas <= MOST_PLACED
+        self.first_echo = self.first_misplacement + 3 * setup.antennas * self.places_antennas
         self.fix_echo = self.first_echo + setup.antennas
         self.filters = Gaussians(users, self.fix_echo + 2 if in_echoes else self.first_echo, setup.antennas)
         self.wavenumber = math.tau * centre_hz / LIGHT_M_S
         self.mirrored_m = MIRRORED_WAVELENGTHS * LIGHT_M_S / centre_hz
         survey_var_m2 = np.maximum(setup.survey_var, setup.usual_survey_var) / setup.samples_per_m**2
-        self.misplaced_m = np.sqrt(HELD_SURVEY * survey_var_m2 + self.mirrored_m**2)
+        self.misplaced_m = np.sqrt(HELD_SURVEY * survey_var_m2 + self.mirrored_m**2) * self.places_antennas
         self.echo_var = np.zeros((users, setup.antennas))  # against the paths' mean power
         self.wander_rad2_s = np.full(users, LEAST_WANDER_RAD2_S)  # as the phases have shown it
         self.walked_m = np.zeros(users)  # in the last step
@@ -136,7 +138,7 @@ def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, fix_cov:
     for antenna in range(setup.antennas):
         for axis in range(3):
             work.turn[antenna, axis] = sure * (work.after[antenna, axis] - work.turn[antenna, axis])
-        if has_echoes(work):
+        if work.places_antennas:
             turned = inner(work.turn[antenna], mean[work.first_misplacement + 3 * antenna :])
             mean[work.first_phase + antenna] += _misplaced_m(work, antenna) * turned
     for guide in range(1, setup.guides):
@@ -175,7 +177,7 @@ def _move_rows(work: PhaseFilters, setup: Setup, user: int, step_s: float, error
             for axis in range(3):
                 phase -= rows[PLACE + axis, b] * work.turn[antenna, axis]
                 phase -= rows[VELOCITY + axis, b] * (work.after[antenna, axis] * step_s)
-            for axis in range(3 * has_echoes(work)):
+            for axis in range(3 * work.places_antennas):
                 misplacement = rows[work.first_misplacement + 3 * antenna + axis, b]
                 phase += misplacement * (_misplaced_m(work, antenna) * work.turn[antenna, axis])
             rows[work.first_phase + antenna, b] = phase
@@ -207,11 +209,12 @@ def _add_wander(work: PhaseFilters, setup: Setup, user: int, step_s: float) -> N
     cov, first = work.filters.cov[user], work.first_phase
     guide_wander, spin_wander = DRIFTING_WANDER if work.drifting else STEADY_WANDER
     place_var_m2 = cov[PLACE + X, PLACE + X] + cov[PLACE + Y, PLACE + Y]
+    least_var_m2 = max(work.survey_var_m2, work.reverberance * work.mirrored_m**2)
     for guide in range(setup.guides):
         for antenna in range(setup.first_antenna[guide], setup.first_antenna[guide + 1]):
             # An antenna that is further off than the state allows is seen in a wrong direction, all along the walk.
             # So is one seen from an uncertain place, to the second order that the Jacobian leaves out.
-            survey_var_m2 = max(setup.survey_var[antenna] / setup.samples_per_m**2, work.survey_var_m2)
+            survey_var_m2 = max(setup.survey_var[antenna] / setup.samples_per_m**2, least_var_m2)
             air_m2 = range_m(setup, work.pose, antenna) ** 2
             angle_var = (
                 max(survey_var_m2 - _misplaced_m(work, antenna) ** 2, 0.0) / air_m2 + (place_var_m2 / air_m2) ** 2

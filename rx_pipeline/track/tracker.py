@@ -232,7 +232,8 @@ def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
         find_height_shift(tracker.sensitivity, latest, user, latest.fixes.pose[user], by_power=True)
         find_dilution(tracker.sensitivity, latest.setup, latest.fixes.pose[user], work.survey_var_m2, dilution)
         bob_m[X], bob_m[Y] = BOB_SD_M * tracker.sensitivity.shift[X], BOB_SD_M * tracker.sensitivity.shift[Y]
-    locked, openness = tracker.locks.steps[user] > lock.PROBATION_STEPS, 1 - work.reverberance
+    locked, by_echoes = tracker.locks.steps[user] > lock.PROBATION_STEPS, LASTING_SHARE * work.reverberance
+    unplaced = 1 - work.reverberance * work.places_antennas
     smooth = locked and work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S
     surer = locked and work.reverberance == 1 and (tracker.left[user] or _is_surer(tracker, user))
     if surer or (smooth and work.reverberance * error_factor(work, user, kept=1.0) < SURE_FACTOR):
@@ -241,7 +242,7 @@ def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
         assign_matrix(cov, ours.cov[user])
         least_var = max(work.reverberance * work.mirrored_m**2, LEAST_ERROR_M**2)
         swing = (SWING_M / max(tracker.locks.walked_m[user], SWING_M)) ** 3
-        factor = error_factor(work, user, kept=max(swing, openness if has_echoes(work) else KEPT_IN_THE_OPEN))
+        factor = error_factor(work, user, kept=max(swing, unplaced if has_echoes(work) else KEPT_IN_THE_OPEN))
         scale_errors(tracker.survey, tracker.steadied, latest.setup, user, factor, cov)
         for row in X, Y:
             state[row] += state[SPEED + row] * tracker.locks.step_s[user]  # to this sounding, if it was skipped
@@ -250,7 +251,7 @@ def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
                 cov[row, column] += tracker.apart_m[user, row] * tracker.apart_m[user, column]
         tracker.height_m[user] = ours.mean[user, STEADIED_HEIGHT]
         tracker.height_var_m2[user] = ours.cov[user, STEADIED_HEIGHT, STEADIED_HEIGHT] + LEAST_HEIGHT_ERROR_M**2
-        tracker.height_var_m2[user] += add_survey(tracker.lasting, user, work.survey_var_m2, openness, cov)
+        tracker.height_var_m2[user] += add_survey(tracker.lasting, user, work.survey_var_m2, unplaced, by_echoes, cov)
     else:
         tracker.mode[user], by_echoes = DELAYS if tracks.alive[user] else NO_TRACK, _lasting_echoes(tracker, user)
         assign_values(state, tracks.filters.mean[user])

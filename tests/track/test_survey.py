@@ -88,3 +88,10 @@ def test_the_misplacements_part_of_a_covariance_is_what_knowing_them_would_remov
     given = np.linalg.inv(np.linalg.inv(joint)[:first, :first])[:2, :2]
     seen = 1 / HELD_SURVEY + off @ off / survey.FIRST_KNOWN
     np.testing.assert_allclose(cov, 0.3 * given + survey.BEYOND_LINEAR * seen * (joint[:2, :2] - given))
+
+
+def test_a_room_with_too_many_antennas_to_place_still_allows_for_their_errors():
+    rails = [{"sink_m": [x, -10, 3], "antennas_m": [[x, y, 3] for y in (-8, -1, 7)]} for x in (-10, -7, -3, 2, 6, 10)]
+    walk = scenario_with(IN_A_ROOM, BOBBING, {"waveguide": rails, "simulation.survey_sd_m": 0.003}, base="demo")
+    tracks = solve_tracks(Receiver(walk), simulate(walk, 3000), skip=2000)
+    assert (tracks.locked.all(), tracks.coverage > 0.9, oversize(tracks.deviations) < 3) == (True, True, True)
