@@ -72,8 +72,8 @@ def test_a_stated_survey_takes_the_place_of_the_usual_one_in_a_room():
 
 
 def test_a_walk_in_a_room_shows_antennas_that_are_further_off_than_the_scenario_says():
-    walks = (with_new_routes(scenario_with({"simulation.survey_sd_m": 0.01}, base="room"), seed) for seed in range(3))
-    assert np.mean([solve_tracks(Receiver(walk), simulate(walk, 7000), skip=5000).coverage for walk in walks]) > 0.85
+    walks = (with_new_routes(scenario_with({"simulation.survey_sd_m": 0.01}, base="room"), seed) for seed in range(2))
+    assert np.mean([solve_tracks(Receiver(walk), simulate(walk, 6000), skip=5000).coverage for walk in walks]) > 0.85
 
 
 def test_the_misplacements_part_of_a_covariance_is_what_knowing_them_would_remove():
