@@ -22,7 +22,9 @@ IN_FLIGHT = 32
 
 
 def free_endpoint() -> str:
-    with socket.create_server(("127.0.0.1", 0)) as server:
+    """A closed connection keeps the system from offering its port again for a minute, yet lets a server bind it."""
+    with socket.create_server(("127.0.0.1", 0)) as server, socket.create_connection(server.getsockname()):
+        server.accept()[0].close()
         return f"tcp://127.0.0.1:{server.getsockname()[1]}"
 
 

@@ -172,6 +172,11 @@ def test_subscribers_of_two_sites(lab, tmp_path):
         assert (reader.stderr.read(), reader.wait()) == (b"", 0)
 
 
+def test_no_free_port_is_given_out_twice():
+    """By chance alone, about six pairs of these would be the same."""
+    assert len({free_endpoint() for _ in range(300)}) == 300
+
+
 def test_a_silent_receiver_times_out():
     with pytest.raises(TimeoutError):
         next(subscribe(free_endpoint(), timeout_s=0.1))
