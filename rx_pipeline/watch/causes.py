@@ -5,7 +5,7 @@ import numpy as np
 from rx_pipeline.conditions import Finding, finding
 from rx_pipeline.model.geometry import Array
 from rx_pipeline.watch.equations import EXCESS
-from rx_pipeline.watch.evidence import LATE_INFORMATION, LATE_SCORE, SNR, WEIGHT
+from rx_pipeline.watch.evidence import SNR, WEIGHT
 from rx_pipeline.watch.unknowns import DB_PER_NEPER, Group, Unknowns, choose
 from rx_pipeline.watch.watcher import Watcher
 
@@ -51,9 +51,9 @@ def _lateness(unknowns: Unknowns, late_s: float) -> str:
 
 def _timing(watcher: Watcher, unknowns: Unknowns) -> list[Finding]:
     """Steps, and users who misfit alone. All users' steps at once are the radio's."""
-    findings, sums, guides, listed = watcher.findings, watcher.evidence.users, unknowns.guides, []
+    findings, guides, listed = watcher.findings, unknowns.guides, []
     step_s, began_s = findings.changes.step / unknowns.geometry.band.width_hz, findings.changes.began_s
-    steady_s = sums[:, LATE_SCORE] / (sums[:, LATE_INFORMATION] + 1e-9) / unknowns.geometry.band.width_hz
+    steady_s = findings.user_late / unknowns.geometry.band.width_hz
     stepped = np.flatnonzero(step_s[guides:])
     slips = [([guide], guide) for guide in np.flatnonzero(step_s[:guides]).tolist()]
     slips += [(list(range(guides)), guides + stepped[0])] if len(stepped) > max(watcher.active / 2, 1) else []

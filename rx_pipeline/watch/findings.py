@@ -31,7 +31,7 @@ NOISE_KEPT = 0.35  # of the information, in the scores' variance: weights and fo
 WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
 LEAST_DIRECT, LEAST_ECHOES = 0.2, 0.02  # of a waveguide's power: a smaller leftover is rather a path out of place
 MOST_SHOWN = 2.5  # of a true step, by the residuals; with more it was the start of a drift
-MOSTLY = 0.6  # of the signs that make a site misfit, and of what all causes explain
+NEARLY, MOSTLY = 0.6, 0.6  # of the signs that make a site misfit; of what all causes explain
 FITTING = 1.5  # the most scatter of fixes that fit
 HIDDEN = 25.0  # a path out of place moves the fix, which hides about this many times the variance that shows
 HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all paths have
@@ -54,7 +54,7 @@ class Findings(Struct):
         # A front end's to find: each waveguide's image, and the share of the time that others take of each subcarrier.
         self.image, self.covered = np.zeros(setup.guides, complex), np.zeros(setup.subcarriers)
         self.survey_var_m2 = setup.usual_survey_var / setup.samples_per_m**2
-        self.delay_error = np.zeros(setup.antennas)  # the estimate, in samples
+        self.delay_error, self.user_late = np.zeros(setup.antennas), np.zeros(users)  # the estimates, in samples
         # By a user's own residuals; whether it misfits while most others fit; whether its track is from before a step.
         self.misfitting, self.is_late, self.alone, self.restart = np.zeros((4, users), np.bool_)
         self.widening = np.ones(users)  # the variance that its residuals show, over what the model expects
@@ -86,7 +86,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
         step[guide] *= not _is_refuted(step[guide], size, information, np.inf if lost else scatter, weight)
         signs = max(signs, drift / LATE_LIMIT)
     for user in range(len(findings.likely)):
-        findings.likely[user] = min(max(signs, lateness(evidence, setup.guides + user)[2] / LATE_LIMIT), 1.0) ** 3
+        findings.likely[user] = min(max(signs, findings.likely[user]), 1.0) ** 3
     slipped = inner(step[: setup.guides], step) > 0
     lost |= findings.misfits and evidence.in_echoes and not slipped  # there, only a gross fault shows without a step
     for guide in range(setup.guides * slipped):
@@ -119,11 +119,12 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
     for user, sums in enumerate(evidence.users):
         weight, strictness = sums[WEIGHT] + 1e-9, 0.5 if findings.misfitting[user] else 1.0
         chance, step, cause = 1 / math.sqrt(weight), findings.changes.step, setup.guides + user
-        size, information, _ = lateness(evidence, cause)
+        size, information, drift = lateness(evidence, cause)
         late_var = (1 + 2 * HARMLESS**2 * weight) / (abs(information) + 1e-9) + tolerated
+        findings.user_late[user], findings.likely[user] = size, drift / LATE_LIMIT
         # A lateness that is harmless in itself is still blamed before the site is, if it explains most of the signs.
         stands_out = size**2 * information > max(explained * MOSTLY, LATE_LIMIT) * strictness
-        stands_out &= findings.suspicion > MOSTLY or findings.is_late[user]
+        stands_out &= findings.suspicion > NEARLY or findings.is_late[user]
         findings.is_late[user] = stands_out or size**2 > late_var * LATE_LIMIT * strictness
         scatter, leftover = sums[column.EXCESS_SCATTER] / weight, sums[column.LEFTOVER] / weight
         step[cause] *= not _is_refuted(step[cause], size, information, scatter, weight)
