@@ -34,7 +34,7 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     if doubted or findings.biased:
         lasting.share[user] = max(by_survey, 1.0)
     else:
-        by_faults = max(1 - 1 / findings.widening[user], min(findings.suspicion, 1.0))
+        by_faults = max(1 - 1 / findings.widening[user], min(findings.suspicion, 1.0) ** 2)
         lasts = max(_by_geometry(latest, user), by_faults, by_survey)
         lasting.share[user] += share * (lasts - lasting.share[user])
         if share < 1:  # a harmonic mean, as a vague fix hardly moves the track

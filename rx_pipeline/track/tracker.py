@@ -41,7 +41,7 @@ NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
 BOB_SD_M = 0.012  # of a walker's height: a swing has no tails, so the 95 % ellipse holds all of one of 3 cm
 BOB_EVERY = 32  # fixes between checks of what that does to a position
 PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
-MIRRORED_SHARE, AVERAGED_S = 0.12, 0.15  # of a fix's covariance, that no walk averages out; the delays' track's memory
+AVERAGED_S, HALVING_WAVELENGTHS = 0.15, 2.2  # the delays' track's memory; a walk in it that halves the echoes' part
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
@@ -144,11 +144,11 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
 
 @inline
 def _lasting_echoes(tracker: Tracker, user: int) -> float:
-    """Their share of a fix's covariance that stays in the track from delays. They change with each wavelength."""
+    """Their share of a fix's covariance that stays in the track from delays, which is all if the user stands."""
     work, state, cov = tracker.by_phases, tracker.by_delays.filters.mean[user], tracker.by_delays.filters.cov[user]
     speed_m_s = sure_share(state, cov, SPEED) * math.hypot(state[SPEED + X], state[SPEED + Y])
     wavelengths = speed_m_s * AVERAGED_S * work.wavenumber / math.tau
-    return work.reverberance * (MIRRORED_SHARE + ECHO_SHARE / (1 + wavelengths))
+    return work.reverberance * (ECHO_SHARE + LASTING_SHARE) / (1 + wavelengths / HALVING_WAVELENGTHS)
 
 
 @inline

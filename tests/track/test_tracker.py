@@ -9,6 +9,7 @@ from sim_source.synthesis import Synthesiser
 from tests.helpers import (
     BOBBING,
     HEIGHTS,
+    IN_A_LOW_ROOM,
     IN_A_ROOM,
     NO_PHASE,
     SHADOWS,
@@ -21,7 +22,7 @@ from tests.helpers import (
     solve_tracks,
 )
 from tests.sites import FREE, RODS
-from tests.tags import crowd
+from tests.tags import crowd, with_new_routes
 
 UNEVEN = {"simulation.antenna_gain_sd_db": 1, "simulation.antenna_phase_sd_deg": 180}
 SITES = {  # the scenario, its changes, and the most that the median error may be of that of tracks from delays
@@ -60,6 +61,14 @@ def test_someone_who_stands_in_a_room_keeps_the_doubt_that_its_echoes_leave(phas
     assert np.median(tracks.spread_m[-1] / tracks.spread_m[0]) > 0.99  # waiting teaches nothing
     assert np.abs(tracks.error_m[-500:].mean(axis=0) - tracks.error_m[:500].mean(axis=0)).max() < 0.005
     assert np.median(tracks.spread_m) < 4 * np.median(tracks.error_m)
+
+
+@pytest.mark.parametrize(("carrier_hz", "room"), [(5.8e9, IN_A_ROOM), (28e9, IN_A_LOW_ROOM)], ids=["5.8 GHz", "28 GHz"])
+def test_a_track_from_delays_keeps_as_much_of_the_echoes_error_as_a_walk_leaves(carrier_hz, room):
+    site = scenario_with(room, NO_PHASE, {"radio.frame_rate_hz": 200, "radio.carrier_hz": carrier_hz}, base="demo")
+    walks = [with_new_routes(site, seed) for seed in range(3)]
+    coverage = np.mean([solve_tracks(Receiver(walk), simulate(walk, 1000), skip=300).coverage for walk in walks])
+    assert 0.87 < coverage < 0.98  # twelve walkers leave it uncertain by three points
 
 
 def walks_in_a_small_room(seed, changes):
