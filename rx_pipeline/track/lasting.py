@@ -22,8 +22,8 @@ class Lasting(Struct):
 
 
 @inline
-def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user: int, fixes: int) -> None:
-    """`fixes` is how many the track has had."""
+def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user: int, fixes: int, room: float) -> None:
+    """`fixes` is how many the track has had. In a `room`, from zero to one, echoes give faint signs of a fault."""
     status, cov, fix_cov = latest.fixes.status[user], lasting.fix_cov[user], latest.fixes.cov[user]
     doubted = findings.misfits or findings.misfitting[user] or findings.too_few
     if status == ABSENT or not (status == OK or fixes <= 1 or doubted):
@@ -34,7 +34,7 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     if doubted or findings.biased:
         lasting.share[user] = max(by_survey, 1.0)
     else:
-        by_faults = max(1 - 1 / findings.widening[user], min(findings.suspicion, 1.0) ** 2)
+        by_faults = max(1 - 1 / findings.widening[user], min(findings.suspicion, 1.0) ** (1 + room))
         lasts = max(_by_geometry(latest, user), by_faults, by_survey)
         lasting.share[user] += share * (lasts - lasting.share[user])
         if share < 1:  # a harmonic mean, as a vague fix hardly moves the track

@@ -115,7 +115,7 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
     repeats = 1 + work.reverberance * max(PASSING_S / max(elapsed_s, 1e-9) - 1, 0.0)
     # In the open a true step is proven at once, and a track that waited would let a new index pass for one.
     follow(tracks, latest, user, repeats, has_echoes(work) and is_witness(findings.changes, latest, user))
-    learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user])
+    learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user], work.reverberance)
     _follow_height(tracker, latest, user)
     work.survey_var_m2 = findings.survey_var_m2
     # In a room the carrier goes on through a steady misfit, since it is what shows one best.
