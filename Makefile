@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
-IN_PARALLEL = --numprocesses 2 --dist loadfile  # the tests of one file may share a port
+# Many tests wait for a process, so three keep two cores busy. Those of one file may share a port. The slow come first.
+IN_PARALLEL = --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-floors lint
 demo: .venv/installed

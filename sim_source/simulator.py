@@ -18,7 +18,7 @@ from sim_source.motion import positions_m
 from sim_source.propagation import choose, shadow_depths, trace_paths
 from sim_source.synthesis import Synthesiser
 
-BATCH_VALUES = 2**16  # paths × subcarriers: enough to hide NumPy's overhead, and still in the cache
+BATCH_VALUES = 2**18  # paths × subcarriers: enough to hide NumPy's overhead, and still in the cache
 MOTION_FRAMES = 64  # whose places are found at once, however small the batches are
 MOST_PATH_VALUES, MOST_DELAY_SYMBOLS = 2**26, 16
 
