@@ -19,7 +19,7 @@ from rx_pipeline.watch.residuals import Residual
 TOLERATED_M, TOLERATED_BOB_M = 0.01, 0.02
 NEW_PLACE_M, BY_JITTER, SMOOTHING_S, MOST_SMOOTHED = 0.5, 4.0, 0.25, 64  # the second is in squared deviations
 LEAST_LASTING, MOST_OVERWEIGHT = 0.05, 1.5
-TRACK_PLACES = 3.0  # that share one error of a track
+SHARING_PLACES = 3.0  # in a row, that have one error of a track or of the survey in common
 LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 MOST_SCATTER, MOST_LEFTOVER = 9.0, 3.0  # an observation counts as no worse, so that a few cannot outweigh the rest
 # A user's sums. The excess scatter and the leftover allow for the tolerated errors.
@@ -36,9 +36,11 @@ class Evidence(Struct):
     """The site's sums leave out a user who misfits alone."""
 
     lasting: float = variable(LEAST_LASTING)  # the variance that stays the same in one place, over the noise's
+    unstated_var: float = variable(0.0)  # of a delay, by a survey that is not stated: the usual one, or less if shown
 
     def __init__(self, setup: Setup, users: int, errors: int, *, in_echoes: bool) -> None:
         self.in_echoes, self.tolerated_var = in_echoes, (TOLERATED_M * setup.samples_per_m / 2) ** 2
+        self.unstated_var = setup.usual_survey_var - setup.survey_var.mean()
         self.sums = np.zeros((setup.guides + users, COLUMNS))
         self.guides, self.users = np.split(self.sums, [setup.guides])
         self.place, self.smoothed = np.zeros((2, users, 2))  # the latest: fixes jump about more than users do
@@ -52,19 +54,20 @@ def add_residual(
     """`since_s` is the time since this user's last observation."""
     setup, fixes, sums, equations, surveyed = latest.setup, latest.fixes, evidence.users[user], residual.equations, 0.0
     for antenna in range(setup.antennas):  # the survey's errors, over the noise's
-        surveyed += equations.information[antenna, antenna] * (setup.survey_var[antenna] + latest.late_var)
+        survey_var = setup.survey_var[antenna] + evidence.unstated_var
+        surveyed += equations.information[antenna, antenna] * (survey_var + latest.late_var)
     surveyed, leftover = surveyed / setup.antennas, total_of(residual.leftover) / setup.guides
     repeats = _count_repeats(evidence, latest, user, since_s)
-    weight = 1 / (1 + (surveyed + evidence.lasting) * repeats)
+    weight = 1 / (1 + (surveyed / (1 + surveyed) + evidence.lasting) * repeats)
     # The carrier finds a walker whatever the delays say. Seen from there, a fault shows that a fix has absorbed.
-    track_precision = fixes.on_carrier[user] / (TRACK_PLACES * (1 + repeats) * weight * fixes.expected_var_m2[user])
+    track_precision = fixes.on_carrier[user] / (SHARING_PLACES * (1 + repeats) * weight * fixes.expected_var_m2[user])
     eliminate_pose(equations, residual.slope, latest, user, track_precision)
     scatter, excess_scatter = _scatter(evidence, residual, latest)
     if not abs(scatter + leftover) < np.inf:
         return
     # Earlier observations of this place were weighed as if no more would come.
     weight = min(weight, max(MOST_OVERWEIGHT * sums[OBSERVATIONS] * weight - sums[WEIGHT], weight / 10))
-    robust, usual = weight / (1 + surveyed) / max(1.0, scatter / 3, leftover), sums[SCATTER] / (sums[WEIGHT] + 1)
+    informative, usual = weight / (1 + SHARING_PLACES * surveyed), sums[SCATTER] / (sums[WEIGHT] + 1)
     sums[WEIGHT] += weight
     sums[SCATTER] += weight * min(scatter, MOST_SCATTER * max(scatter / (excess_scatter + 1e-30), usual, 1.0))
     sums[EXCESS_SCATTER] += weight * min(excess_scatter, MOST_SCATTER)
@@ -78,7 +81,8 @@ def add_residual(
         own[SILENCE] = max(own[SILENCE] + dead_snr(total_of(residual.snr) / setup.guides) - snr, 0.0)
         own[LOW_SNR] *= own[SILENCE] < SURE_SILENCE
     # A large scatter only limits an observation's say. Were that to shrink, a growing fault would hide.
-    for_site = weight / (1 + surveyed) / max(1.0, leftover, np.sqrt(scatter)) * (not alone)
+    for_site = informative / max(1.0, leftover, np.sqrt(scatter)) * (not alone)
+    robust = informative / max(1.0, scatter / 3, leftover)
     add_equations(evidence.delays, equations, for_site)
     _add_lateness(sums, along_delay(equations, setup, setup.guides), robust)
     for guide in range(setup.guides):
@@ -104,13 +108,14 @@ def dead_snr(best_snr: float) -> float:
 @inline
 def _scatter(evidence: Evidence, residual: Residual, latest: Soundings) -> tuple[float, float]:
     """The mean square of the antennas' scores, each over its own deviation; and that less the tolerated errors."""
-    squares = beyond = count = 0.0
-    for antenna in range(latest.setup.antennas):
+    setup, squares, beyond, count = latest.setup, 0.0, 0.0, 0.0
+    for antenna in range(setup.antennas):
         information = residual.equations.information[antenna, antenna]
         if information > LEAST_INFORMATION:
             squared = residual.equations.score[antenna] ** 2 / information
-            surveyed = 1 + information * (latest.setup.survey_var[antenna] + latest.late_var)
+            surveyed = 1 + information * (setup.survey_var[antenna] + latest.late_var)
             tolerated = evidence.tolerated_var + (TOLERATED_BOB_M * residual.slope[antenna, HEIGHT]) ** 2
+            tolerated += 2 * setup.survey_var[antenna]  # by chance, a whole site is that much worse than stated
             squares, beyond = squares + squared / surveyed, beyond + squared / (surveyed + information * tolerated)
             count += 1
     return (squares / count, beyond / count) if count > 0 else (1.0, 1.0)

@@ -66,7 +66,8 @@ class Findings(Struct):
 @kernel
 def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, now_s: float) -> None:
     setup, step, strictness = latest.setup, findings.changes.step, 0.5 if findings.misfits else 1.0
-    excused, tolerated = EXCUSED if findings.misfits else 1.0, evidence.tolerated_var + 2 * latest.late_var
+    excused = EXCUSED if findings.misfits else 1.0
+    tolerated = evidence.tolerated_var + 2 * (evidence.unstated_var + latest.late_var)
     weight, scatter, leftover = _judge_users(findings, evidence, setup, tolerated)
     lost, spilt = _judge_guides(findings, evidence, setup, now_s)
     _learn_survey(findings, evidence, setup)
@@ -178,7 +179,8 @@ def _learn_survey(findings: Findings, evidence: Evidence, setup: Setup) -> None:
         shown, expected = shown - NOISE_KEPT * row[antenna], expected + inner(row, row)
     shown, stated = max(shown, 0.0), total_of(setup.survey_var) / setup.antennas
     likely, most = (shown / SURVEY_SEEN + 1 / usual) / expected, (shown / LEAST_SEEN + 1 / usual) / expected
-    findings.survey_var_m2 = max(likely, min(most, usual), stated) / setup.samples_per_m**2
+    evidence.unstated_var = max(min(most, usual) - stated, 0.0)
+    findings.survey_var_m2 = max(likely, stated + evidence.unstated_var) / setup.samples_per_m**2
 
 
 @kernel

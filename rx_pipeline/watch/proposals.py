@@ -11,6 +11,7 @@ from rx_pipeline.numerics.small import assign_matrix, inner, scale_values
 from rx_pipeline.paths import HEIGHT, TIME, Setup, antenna_count, copy_pose
 from rx_pipeline.sounding import Soundings
 from rx_pipeline.watch.changes import Changes, best_size, has_stepped, is_witness, try_step
+from rx_pipeline.watch.evidence import TOLERATED_BOB_M, TOLERATED_M
 
 MISFIT_MEMORY, FAR_APART_S = 4, 0.018  # the first is in fixes
 UNSHIFTED = 0.975  # a squared correlation that a shift by a tenth of a sample would not leave
@@ -35,6 +36,7 @@ def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, tracke
             size, later = _shift(changes, setup, user, index)
             pose[TIME] = fixes.expected[user, TIME] + later
             new = best_size(changes, None, latest, user, index, size) if proposes else 0.0
+            new *= abs(new) > (TOLERATED_M + TOLERATED_BOB_M) * setup.samples_per_m
             try_step(changes, None, latest, user, index, new)
 
 
