@@ -44,8 +44,8 @@ class Whiteners(Struct):
 def weigh_in_the_open(gains: Gains, latest: Soundings, user: int) -> None:
     """There the fix's gains ĝ are already the best, so z = G ĝ, and G need only be roughly right."""
     setup, precision = latest.setup, 1 / latest.message_var[user]
-    for antenna in range(setup.antennas):
-        gains.delay[antenna] = fitted_delay(latest, user, antenna)
+    for antenna in range(setup.antennas):  # were their differences rounded instead, G could be indefinite
+        gains.delay[antenna] = round(fitted_delay(latest, user, antenna) * OVERLAP_STEPS) / OVERLAP_STEPS
     for guide in range(setup.guides):
         first, end = setup.first_antenna[guide], setup.first_antenna[guide + 1]
         for antenna in range(first, end):
