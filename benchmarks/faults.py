@@ -1,7 +1,11 @@
-"""How soon faults are noticed, and false alarms: `python -m benchmarks.faults [faults] [steps] [healthy] [bursts]`."""
+"""How soon faults are noticed, and false alarms.
+
+python -m benchmarks.faults [faults] [steps] [healthy] [drawn] [bursts]
+"""
 
 import itertools
 import sys
+from collections import defaultdict
 
 import numpy as np
 
@@ -10,6 +14,7 @@ from benchmarks.tags import pieces
 from rx_pipeline import Receiver
 from rx_pipeline.front.counts import Counts
 from tests.helpers import IN_A_ROOM, ROOM, SHADOWS, scenario_with, simulate, squared_errors
+from tests.random_sites import random_site
 from tests.sites import FREE, RODS
 from tests.tags import crowd
 
@@ -36,13 +41,14 @@ FAULTS = {
 
 def watched(scenario):
     """Each look's first finding; and from `FROM_S` on, the share of wild fixes, and the tracks' errors and spreads."""
-    receiver, batch, kinds, rows = Receiver(scenario), simulate(scenario, SECONDS * RATE_HZ), [], []
+    rate_hz = round(scenario.radio.frame_rate_hz)
+    receiver, batch, kinds, rows = Receiver(scenario), simulate(scenario, SECONDS * rate_hz), [], []
     for seq, samples in enumerate(batch.samples):
         estimate = receiver.process(samples)
         if seq % LOOK_EVERY == 0:
             kinds.append(next((finding.kind for finding in receiver.findings()), None))
         for fix, true_m in zip(estimate.users, batch.position_m[seq], strict=True):
-            if fix.status != "absent" and seq >= FROM_S * RATE_HZ:
+            if fix.status != "absent" and seq >= FROM_S * rate_hz:
                 places = [
                     *(np.subtract(each, true_m) for each in (fix[2:4], fix.track[:2])),
                     fix.cov_m2,
@@ -120,11 +126,26 @@ def healthy():
             own = {"user": people if walking else still, "simulation.seed": seed, "radio.frame_rate_hz": RATE_HZ}
             runs[walking].append(watched(scenario_with(changes, clock, own, base=base)))
         for walking, some in runs.items():
-            kinds, wild, *tracks = zip(*some, strict=True)
-            squared, error_m, spread_m = map(np.concatenate, tracks)
-            alarms = f"{sum(map(any, kinds))} of {len(some)}", str(sorted(set().union(*kinds) - {None}))
-            honesty = f"{np.mean(squared < 5.991):.1%}", f"{np.median(spread_m) / np.median(error_m):.1f}"
-            row(name, "walk" if walking else "stand", *alarms, f"{np.mean(wild):.2%}", *honesty)
+            sum_up(name, walking, some)
+
+
+def drawn(seeds=range(1000, 1300)):
+    runs = defaultdict(list)
+    for scenario in map(random_site, seeds):
+        runs[scenario.receiver.echoes, bool(scenario.users[0].waypoints_m)].append(watched(scenario))
+    for (echoes, walking), some in sorted(runs.items(), key=lambda each: (each[0][0], not each[0][1])):
+        sum_up("drawn at random, " + ("with walls" if echoes else "in the open"), walking, some)
+
+
+def sum_up(name, walking, runs):
+    """Each run counts alike."""
+    kinds, wild, squared, error_m, spread_m = zip(*runs, strict=True)
+    alarms = f"{sum(map(any, kinds))} of {len(runs)}", str(sorted(set().union(*kinds) - {None}))
+    coverage = np.mean([np.mean(each < 5.991) for each in squared])
+    oversize = np.median(
+        [np.median(spread) / np.median(error) for spread, error in zip(spread_m, error_m, strict=True)]
+    )
+    row(name, "walk" if walking else "stand", *alarms, f"{np.mean(wild):.2%}", f"{coverage:.1%}", f"{oversize:.1f}")
 
 
 def bursts(seeds=12, seconds=3):
@@ -144,6 +165,6 @@ def found_in_stream(scenario, seconds):
 
 
 if __name__ == "__main__":
-    for part in faults, steps, healthy, bursts:
+    for part in faults, steps, healthy, drawn, bursts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -109,15 +109,14 @@ def dead_snr(best_snr: float) -> float:
 def _scatter(evidence: Evidence, residual: Residual, latest: Soundings) -> tuple[float, float]:
     """The mean square of the antennas' scores, each over its own deviation; and that less the tolerated errors."""
     setup, squares, beyond, count = latest.setup, 0.0, 0.0, 0.0
-    for antenna in range(setup.antennas):
-        information = residual.equations.information[antenna, antenna]
-        if information > LEAST_INFORMATION:
-            squared = residual.equations.score[antenna] ** 2 / information
-            surveyed = 1 + information * (setup.survey_var[antenna] + latest.late_var)
-            tolerated = evidence.tolerated_var + (TOLERATED_BOB_M * residual.slope[antenna, HEIGHT]) ** 2
-            tolerated += 2 * setup.survey_var[antenna]  # by chance, a whole site is that much worse than stated
-            squares, beyond = squares + squared / surveyed, beyond + squared / (surveyed + information * tolerated)
-            count += 1
+    for antenna, row in enumerate(residual.equations.information[: setup.antennas]):
+        if row[antenna] > LEAST_INFORMATION:
+            squared, variance, tolerated = residual.equations.score[antenna] ** 2, row[antenna], 0.0
+            for other, survey_var in enumerate(setup.survey_var):  # by chance, a whole site is thrice its stated one
+                by_bobbing = (TOLERATED_BOB_M * residual.slope[other, HEIGHT]) ** 2
+                variance += row[other] ** 2 * (survey_var + latest.late_var * (other == antenna))
+                tolerated += row[other] ** 2 * (evidence.tolerated_var + 2 * survey_var + by_bobbing)
+            squares, beyond, count = squares + squared / variance, beyond + squared / (variance + tolerated), count + 1
     return (squares / count, beyond / count) if count > 0 else (1.0, 1.0)
 
 

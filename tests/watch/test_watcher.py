@@ -13,6 +13,7 @@ from tests.helpers import (
     ANYWHERE,
     IN_A_ROOM,
     ROOM,
+    THREE,
     WALK,
     observed,
     oversize,
@@ -23,6 +24,7 @@ from tests.helpers import (
     users,
 )
 from tests.phones import cell_site
+from tests.random_sites import random_site
 from tests.tags import crowd, tag_site
 
 FREE = {"receiver.clock": "free"}
@@ -119,6 +121,39 @@ def test_a_healthy_site_raises_no_alarm(base, changes):
     for seq, samples in enumerate(simulate(scenario, 1200).samples):
         receiver.process(samples)
         assert seq % 16 or not kinds(receiver)
+
+
+def kinds_ever(scenario, seconds):
+    receiver, found = Receiver(scenario), set()
+    for samples in np.array_split(simulate(scenario, round(seconds * scenario.radio.frame_rate_hz)).samples, 30):
+        receiver.process_many(samples)
+        found.update(kinds(receiver))
+    return found
+
+
+@pytest.mark.parametrize("seed", [201, 210, 236])
+def test_antennas_that_are_millimetres_off_are_no_fault_however_loud_the_users_are(seed):
+    assert kinds_ever(random_site(seed), seconds=3) == set()
+
+
+def test_a_loud_walkers_bobbing_is_no_step():
+    loud = {"simulation.tx_power_dbm": 30, "user.bob_m": 0.02, "radio.frame_rate_hz": 200}
+    assert kinds_ever(walking(loud, THREE, {"area.user_height_m": -3}), seconds=4) == set()
+
+
+def test_a_stated_survey_does_not_hide_the_cause_of_a_misfit_from_loud_users():
+    changes = {"waveguide.survey_sd_m": 0.01, "simulation.tx_power_dbm": 20, "waveguide.2.fault.delay_s": 1e-9}
+    assert "delay-offset" in kinds_ever(scenario_with(changes), seconds=2)
+
+
+def test_a_small_step_that_never_was_is_refuted_by_a_walk_in_a_room():
+    receiver = Receiver(scenario := walking(IN_A_ROOM))
+    before, after = np.split(np.array(simulate(scenario, 250).samples), [50])
+    receiver.process_many(before)
+    receiver.frames.back.watcher.findings.changes.step[0] = 0.1
+    assert kinds(receiver) == ["delay-offset"]
+    receiver.process_many(after)
+    assert kinds(receiver) == []
 
 
 def test_frames_cut_at_the_wrong_start_stay_in_doubt_though_they_are_barely_heard():
