@@ -16,7 +16,8 @@ from rx_pipeline.watch.evidence import TOLERATED_BOB_M, TOLERATED_M
 MISFIT_MEMORY, FAR_APART_S = 4, 0.018  # the first is in fixes
 UNSHIFTED = 0.975  # a squared correlation that a shift by a tenth of a sample would not leave
 BY_ECHOES = 10.0  # deviations of a fix: how far echoes and walls can put one path, and keep it there
-MOST_WITNESSES = 4  # more rule out no more, since the walls' mirror images are the same for all
+# More witnesses rule out no more: the walls' mirror images are the same for all users, and the floor's for all paths.
+MOST_USERS, MOST_GUIDES = 4, 2
 
 
 @kernel
@@ -82,5 +83,5 @@ def _shift(changes: Changes, setup: Setup, user: int, index: int) -> tuple[float
 def _paths_to_fool(setup: Setup, index: int, users: int, size: float) -> float:
     """Echoes must fool all witnesses alike: the users for a waveguide's step, and the waveguides for a user's."""
     paths = antenna_count(setup, index) if index < setup.guides else setup.antennas / setup.guides
-    witnesses = min(users if index < setup.guides else setup.guides, MOST_WITNESSES)
+    witnesses = min(users, MOST_USERS) if index < setup.guides else min(setup.guides, MOST_GUIDES)
     return max(paths * witnesses**2, setup.antennas * (size < 0 and setup.unknowns <= TIME))  # no echo is early

@@ -136,6 +136,11 @@ def test_antennas_that_are_millimetres_off_are_no_fault_however_loud_the_users_a
     assert kinds_ever(random_site(seed), seconds=3) == set()
 
 
+@pytest.mark.parametrize("seed", [1273, 1293])
+def test_an_echo_that_many_waveguides_share_is_no_step_of_a_user(seed):
+    assert kinds_ever(random_site(seed), seconds=1.2) == set()
+
+
 def test_a_loud_walkers_bobbing_is_no_step():
     loud = {"simulation.tx_power_dbm": 30, "user.bob_m": 0.02, "radio.frame_rate_hz": 200}
     assert kinds_ever(walking(loud, THREE, {"area.user_height_m": -3}), seconds=4) == set()
