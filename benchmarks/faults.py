@@ -129,7 +129,7 @@ def healthy():
             sum_up(name, walking, some)
 
 
-def drawn(seeds=range(2000, 2300)):
+def drawn(seeds=range(3000, 3300)):
     runs = defaultdict(list)
     for scenario in map(random_site, seeds):
         runs[scenario.receiver.echoes, bool(scenario.users[0].waypoints_m)].append(watched(scenario))

@@ -52,13 +52,15 @@ def add_residual(
     evidence: Evidence, residual: Residual, latest: Soundings, user: int, since_s: float, alone: bool
 ) -> None:
     """`since_s` is the time since this user's last observation."""
-    setup, fixes, sums, equations, surveyed = latest.setup, latest.fixes, evidence.users[user], residual.equations, 0.0
-    for antenna in range(setup.antennas):  # the survey's errors, over the noise's
-        survey_var = setup.survey_var[antenna] + evidence.unstated_var
-        surveyed += equations.information[antenna, antenna] * (survey_var + latest.late_var)
-    surveyed, leftover = surveyed / setup.antennas, total_of(residual.leftover) / setup.guides
-    repeats = _count_repeats(evidence, latest, user, since_s)
-    weight = 1 / (1 + (surveyed / (1 + surveyed) + evidence.lasting) * repeats)
+    setup, fixes, sums, equations = latest.setup, latest.fixes, evidence.users[user], residual.equations
+    by_survey = by_walls = 0.0  # their variances, over the noise's
+    for antenna, survey_var in enumerate(setup.survey_var):
+        information = equations.information[antenna, antenna] / setup.antennas
+        by_survey += information * (survey_var + evidence.unstated_var)
+        by_walls += information * latest.late_var
+    repeats, leftover = _count_repeats(evidence, latest, user, since_s), total_of(residual.leftover) / setup.guides
+    # Despite a survey each place counts for one, but a wall is in the way of many.
+    weight = 1 / (1 + (by_survey / (1 + by_survey) + by_walls + evidence.lasting) * repeats)
     # The carrier finds a walker whatever the delays say. Seen from there, a fault shows that a fix has absorbed.
     track_precision = fixes.on_carrier[user] / (SHARING_PLACES * (1 + repeats) * weight * fixes.expected_var_m2[user])
     eliminate_pose(equations, residual.slope, latest, user, track_precision)
@@ -67,7 +69,7 @@ def add_residual(
         return
     # Earlier observations of this place were weighed as if no more would come.
     weight = min(weight, max(MOST_OVERWEIGHT * sums[OBSERVATIONS] * weight - sums[WEIGHT], weight / 10))
-    informative, usual = weight / (1 + SHARING_PLACES * surveyed), sums[SCATTER] / (sums[WEIGHT] + 1)
+    informative, usual = weight / (1 + SHARING_PLACES * by_survey + by_walls), sums[SCATTER] / (sums[WEIGHT] + 1)
     sums[WEIGHT] += weight
     sums[SCATTER] += weight * min(scatter, MOST_SCATTER * max(scatter / (excess_scatter + 1e-30), usual, 1.0))
     sums[EXCESS_SCATTER] += weight * min(excess_scatter, MOST_SCATTER)

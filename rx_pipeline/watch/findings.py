@@ -133,7 +133,9 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
         misfits = scatter - 1 > (1.5 + 4 * chance + 6 * chance**2) * strictness or findings.is_late[user]
         # In a room, a user's echoes may be stronger than the room's on average.
         misfits |= step[cause] != 0 or leftover - 1 > ((1 if evidence.in_echoes else 0.3) + 1.5 * chance) * strictness
-        excess = max(sums[column.SCATTER] / weight - 1 - (1 if evidence.in_echoes else 3) * chance, 0.0)
+        # In the open only noise scatters by chance: what one place repeats is an error of its fixes too.
+        by_chance = chance if evidence.in_echoes else 4 / math.sqrt(sums[column.OBSERVATIONS] + 1e-9)
+        excess = max(sums[column.SCATTER] / weight - 1 - by_chance, 0.0)
         slight = not (evidence.in_echoes or findings.misfits or misfits)
         findings.misfitting[user], findings.widening[user] = misfits, 1 + excess * (HIDDEN_IF_SLIGHT if slight else 1)
         heard, misfitting = heard + (weight > 0.5 or misfits), misfitting + misfits

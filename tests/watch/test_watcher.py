@@ -23,6 +23,7 @@ from tests.helpers import (
     solve_all,
     users,
 )
+from tests.homes import home
 from tests.phones import cell_site
 from tests.random_sites import random_site
 from tests.tags import crowd, tag_site
@@ -139,6 +140,17 @@ def test_antennas_that_are_millimetres_off_are_no_fault_however_loud_the_users_a
 @pytest.mark.parametrize("seed", [1273, 1293])
 def test_an_echo_that_many_waveguides_share_is_no_step_of_a_user(seed):
     assert kinds_ever(random_site(seed), seconds=1.2) == set()
+
+
+def test_what_such_antennas_do_to_one_loud_walkers_fixes_widens_them():
+    outcomes = solve_all(Receiver(scenario := random_site(2093)), simulate(scenario, 150), skip=50)
+    assert (outcomes.ok.mean() > 0.9, outcomes.wild < 0.02) == (True, True)
+
+
+def test_walls_that_hide_whole_waveguides_are_no_fault():
+    scenario, sounded = home(9, 150, walking=False)
+    sounded.solve(receiver := Receiver(scenario))
+    assert receiver.findings() == []
 
 
 def test_a_loud_walkers_bobbing_is_no_step():
