@@ -23,7 +23,7 @@ class Lasting(Struct):
 
 @inline
 def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user: int, fixes: int, room: float) -> None:
-    """`fixes` is how many the track has had. In a `room`, from zero to one, echoes give faint signs of a fault."""
+    """`fixes` is how many the track has had. `room` is the reverberance: echoes give faint signs of a fault."""
     status, cov, fix_cov = latest.fixes.status[user], lasting.fix_cov[user], latest.fixes.cov[user]
     doubted = findings.misfits or findings.misfitting[user] or findings.too_few
     if status == ABSENT or not (status == OK or fixes <= 1 or doubted):

@@ -9,8 +9,8 @@ import numpy as np
 
 from rx_pipeline.jit.compile import kernel
 from rx_pipeline.jit.lanes import Array
-from rx_pipeline.jit.struct import Struct, variable
-from rx_pipeline.numerics.small import inner
+from rx_pipeline.jit.struct import Struct
+from rx_pipeline.numerics.small import inner, total_of
 from rx_pipeline.paths import Setup, X, Y
 from rx_pipeline.track.drift import STEADIED_HEIGHT, Steadied
 from rx_pipeline.track.state import HELD_SURVEY
@@ -20,9 +20,6 @@ BEYOND_LINEAR = 1.6  # how much more variance misplacements cause than the filte
 
 
 class Survey(Struct):
-    all_found: float = variable(FIRST_KNOWN / HELD_SURVEY)  # of the prior and all users
-    all_known: float = variable(FIRST_KNOWN)
-
     def __init__(self, users: int) -> None:
         # The sum of each user's squared misplacements; and what that would be, if their prior were right. Antennas
         # stay where they are, so a lock that has ended counts until the next replaces it.
@@ -34,12 +31,10 @@ def scale_errors(survey: Survey, steadied: Steadied, setup: Setup, user: int, hi
     """Writes the position's covariance."""
     own, first, height = steadied.filters.cov[user], steadied.first_misplacement, STEADIED_HEIGHT
     misplacements = steadied.filters.mean[user, first:]
-    found, known = inner(misplacements, misplacements), 0.0
+    survey.found[user], survey.known[user] = inner(misplacements, misplacements), len(misplacements)
     for entry in range(first, len(own)):
-        known += 1 - own[entry, entry]
-    survey.all_found += found - survey.found[user]
-    survey.all_known += known - survey.known[user]
-    survey.found[user], survey.known[user], seen = found, known, survey.all_found / survey.all_known
+        survey.known[user] -= own[entry, entry]
+    seen = (total_of(survey.found) + FIRST_KNOWN / HELD_SURVEY) / (total_of(survey.known) + FIRST_KNOWN)
     by_height = max(1 - hindsight, 0.0) * (setup.height_var_m2 > 0) / own[height, height]
     for row in X, Y:
         for column in X, Y:

@@ -144,7 +144,7 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
 
 @inline
 def _lasting_echoes(tracker: Tracker, user: int) -> float:
-    """Their share of a fix's covariance that stays in the track from delays, which is all if the user stands."""
+    """Their share of a fix's covariance that stays in the track from delays, which is most if the user stands."""
     work, state, cov = tracker.by_phases, tracker.by_delays.filters.mean[user], tracker.by_delays.filters.cov[user]
     speed_m_s = sure_share(state, cov, SPEED) * math.hypot(state[SPEED + X], state[SPEED + Y])
     wavelengths = speed_m_s * AVERAGED_S * work.wavenumber / math.tau

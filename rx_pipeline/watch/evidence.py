@@ -114,7 +114,7 @@ def _scatter(evidence: Evidence, residual: Residual, latest: Soundings) -> tuple
     for antenna, row in enumerate(residual.equations.information[: setup.antennas]):
         if row[antenna] > LEAST_INFORMATION:
             squared, variance, tolerated = residual.equations.score[antenna] ** 2, row[antenna], 0.0
-            for other, survey_var in enumerate(setup.survey_var):  # by chance, a whole site is thrice its stated one
+            for other, survey_var in enumerate(setup.survey_var):  # by chance, a site may have thrice this variance
                 by_bobbing = (TOLERATED_BOB_M * residual.slope[other, HEIGHT]) ** 2
                 variance += row[other] ** 2 * (survey_var + latest.late_var * (other == antenna))
                 tolerated += row[other] ** 2 * (evidence.tolerated_var + 2 * survey_var + by_bobbing)
