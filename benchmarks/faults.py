@@ -1,6 +1,6 @@
 """How soon faults are noticed, and false alarms.
 
-python -m benchmarks.faults [faults] [steps] [healthy] [drawn] [bursts]
+python -m benchmarks.faults [faults] [steps] [healthy] [drawn] [struck] [bursts]
 """
 
 import itertools
@@ -137,6 +137,23 @@ def drawn(seeds=range(3000, 3300)):
         sum_up("drawn at random, " + ("with walls" if echoes else "in the open"), walking, some)
 
 
+def struck(seeds=range(5000, 5100)):
+    """One waveguide slips by 0.3 to 2 samples, either way, or with a shared clock every other time one user does."""
+    runs = defaultdict(list)
+    for seed in seeds:
+        site, random = random_site(seed), np.random.default_rng(seed)
+        step_s = random.choice([-1, 1]) * np.exp(random.uniform(*np.log([0.3, 2]))) / site.radio.sample_rate_hz
+        of_user, guide = seed % 2 and site.receiver.clock == "shared", 1 + random.integers(len(site.waveguides))
+        key, kind = (
+            ("user.1.fault.late_s", "clock") if of_user else (f"waveguide.{guide}.fault.delay_s", "delay-offset")
+        )
+        kinds, wild, *_ = watched(scenario_with({key: step_s, "simulation.faults_from_s": FROM_S}, base=site))
+        runs["with walls" if site.receiver.echoes else "in the open"].append((kinds[-1] == kind, wild))
+    for name, some in sorted(runs.items()):
+        named, wild = np.transpose(some)
+        row(name, f"{named.sum():.0f} of {len(some)}", f"{wild.mean():.1%}", f"{wild.max():.0%}")
+
+
 def sum_up(name, walking, runs):
     """Each run counts alike."""
     kinds, wild, squared, error_m, spread_m = zip(*runs, strict=True)
@@ -165,6 +182,6 @@ def found_in_stream(scenario, seconds):
 
 
 if __name__ == "__main__":
-    for part in faults, steps, healthy, drawn, bursts:
+    for part in faults, steps, healthy, drawn, struck, bursts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

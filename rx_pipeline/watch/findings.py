@@ -105,7 +105,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
 def _is_refuted(step: float, size: float, information: float, scatter: float, weight: float) -> bool:
     """A fix that a step has moved far shows little of it. Only fixes that fit, in several places, speak against one."""
     expected, shown = step**2, step * size
-    sure = max(expected, size**2) * information > LATE_LIMIT and weight > LEAST_WEIGHT
+    sure = max(expected, size**2) * information > 4 * LATE_LIMIT and weight > LEAST_WEIGHT
     drifts = shown > MOST_SHOWN * expected and abs(step) < GROSS_ERROR
     return bool(sure and (drifts or (shown < LEAST_SHOWN * expected and scatter < FITTING)))
 

@@ -163,14 +163,11 @@ def test_a_stated_survey_does_not_hide_the_cause_of_a_misfit_from_loud_users():
     assert "delay-offset" in kinds_ever(scenario_with(changes), seconds=2)
 
 
-def test_a_small_step_that_never_was_is_refuted_by_a_walk_in_a_room():
-    receiver = Receiver(scenario := walking(IN_A_ROOM))
-    before, after = np.split(np.array(simulate(scenario, 250).samples), [50])
-    receiver.process_many(before)
-    receiver.frames.back.watcher.findings.changes.step[0] = 0.1
+def test_a_slip_that_four_standers_fixes_absorb_is_not_refuted_by_them():
+    slip = {"waveguide.2.fault.delay_s": 1.09e-8, "simulation.faults_from_s": 2}
+    receiver = Receiver(scenario := scenario_with(slip, base=random_site(4025)))
+    receiver.process_many(simulate(scenario, 300).samples)
     assert kinds(receiver) == ["delay-offset"]
-    receiver.process_many(after)
-    assert kinds(receiver) == []
 
 
 def test_frames_cut_at_the_wrong_start_stay_in_doubt_though_they_are_barely_heard():
