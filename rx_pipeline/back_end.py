@@ -106,7 +106,7 @@ class BackEnd:
         self.latest.unreported[:], fixes.steady[:], fixes.kept_m[:] = False, False, np.inf
         self.hypotheses.take_over(Hypotheses(len(fixes.status)))
         tracker.mode[:], tracker.by_delays.alive[:], tracker.locks.steps[:] = NO_TRACK, False, 0
-        tracker.walks[:] = changes.trials[:] = 0
+        tracker.walks[:], changes.trials[:], changes.support.before_s[:] = 0, 0, -np.inf
 
     def new_watcher(self) -> Watcher:
         return Watcher(self.latest, self.unknowns.log_response, in_echoes=self._in_echoes)

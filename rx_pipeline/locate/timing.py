@@ -1,8 +1,10 @@
 """How far a channel has jumped in delay from one sounding to the next.
 
-Power over delay changes little in between, so the jump is the shift that makes the two agree. Power has twice the
-channel's band, so two points to a sample hold all of it, and only one of the two need be any finer.
+Its *profile*, the amplitude over delay, changes little in between, so the jump is the shift that makes the two agree.
+Power would leave that to the strongest path and its fading. Only one of the two needs more than two points a sample.
 """
+
+import math
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.delays.profile import Profiler, delay_profile
 from rx_pipeline.numerics.linalg import power
-from rx_pipeline.numerics.small import fill_values, total_of
+from rx_pipeline.numerics.small import fill_values, inner, total_of
 from rx_pipeline.paths import Setup, path_delay, range_m
 from rx_pipeline.sounding import Soundings
 
@@ -22,9 +24,9 @@ class Timing(Struct):
     def __init__(self, setup: Setup, least_reach: int = 0) -> None:
         self.reach = min(max(2 * setup.offset_range, least_reach), setup.subcarriers // 2)  # samples, either way
         self.profiler = Profiler(setup, -self.reach)
-        self.fine = np.zeros((setup.subcarriers + 2 * self.reach) * WIDTH)  # power over delay
-        self.profile = zero_rows(setup.guides, len(self.fine))
-        self.coarse = np.zeros((setup.guides, 2 * setup.subcarriers))  # the same, less its mean
+        self.fine = np.zeros((setup.guides, (setup.subcarriers + 2 * self.reach + 1) * WIDTH))  # the last profiles
+        self.coarse = np.zeros((setup.guides, 2 * setup.subcarriers))  # the same, less their means
+        self.response = zero_rows(self.fine.shape[1])
         self.agreement = np.zeros(2 * self.reach * WIDTH + 1)  # at each shift
 
 
@@ -33,19 +35,36 @@ def find_jump(work: Timing, latest: Soundings, user: int) -> float:
     """In samples, from the user's fitted channel to its fresh message. It is zero if there is no such channel."""
     for guide in range(latest.setup.guides):
         take_profile(work, latest.fixes.channel[user, guide], guide)
-        delay_profile(work.profiler, latest.message[user, guide], work.profile[guide])
+        _take_fine(work, latest.message[user, guide], guide)
     return best_shift(work, work.coarse, 0, latest.setup.guides)
+
+
+@kernel
+def _take_fine(work: Timing, channel: Rows, guide: int) -> None:
+    delay_profile(work.profiler, channel, work.response)
+    for point in range(work.fine.shape[1]):
+        work.fine[guide, point] = math.sqrt(power(at(work.response, point)))
 
 
 @inline
 def take_profile(work: Timing, channel: Rows, guide: int) -> None:
     coarse = work.coarse[guide]
-    delay_profile(work.profiler, channel, work.profile[guide])
+    _take_fine(work, channel, guide)
     for point in range(len(coarse)):
-        coarse[point] = power(at(work.profile[guide], work.reach * WIDTH + point * HALF))
+        coarse[point] = work.fine[guide, work.reach * WIDTH + point * HALF]
     mean = total_of(coarse) / len(coarse)
     for point in range(len(coarse)):
         coarse[point] -= mean
+
+
+@kernel
+def unlikeness(work: Timing, before: Array, guide: int, shift: float) -> float:
+    """The share of a waveguide's last profile that a coarse one does not explain, if that comes so much later."""
+    first = round((work.reach + min(max(shift, -work.reach), work.reach)) * WIDTH)
+    old, now = before[guide], work.fine[guide, first::HALF][: before.shape[1]]
+    squares = inner(now, now) - total_of(now) ** 2 / len(now)
+    most = inner(old, old) * squares
+    return float((most - max(inner(old, now), 0.0) ** 2) / (most + 1e-300))
 
 
 @inline
@@ -60,14 +79,12 @@ def expect_profiles(coarse: Array, setup: Setup, pose: Array) -> None:
 @kernel
 def best_shift(work: Timing, before: Array, first: int, count: int) -> float:
     """In samples, from these coarse profiles to the last ones taken, on so many waveguides together, counted round."""
-    fine, agreement, best = work.fine, work.agreement, work.reach * WIDTH
+    agreement, best = work.agreement, work.reach * WIDTH
     fill_values(agreement, 0.0)
     for number in range(first, first + count):
         guide = number % len(before)
-        for point in range(len(fine)):
-            fine[point] = power(at(work.profile[guide], point))
         for point, weight in enumerate(before[guide]):
-            shifted = fine[point * HALF :]
+            shifted = work.fine[guide, point * HALF :]
             for shift in range(len(agreement)):
                 agreement[shift] += weight * shifted[shift]
     for shift in range(1, len(agreement) - 1):

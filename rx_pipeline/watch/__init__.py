@@ -2,4 +2,5 @@
 
 residuals ──▶ evidence ─▶ findings (whom to doubt, and how much) ─▶ causes (what explains it, in words)
 proposals ──▶ changes ───────▲
+  support ───────▲
 """

@@ -66,9 +66,9 @@ class Findings(Struct):
 @kernel
 def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, now_s: float) -> None:
     setup, step, strictness = latest.setup, findings.changes.step, 0.5 if findings.misfits else 1.0
-    excused = EXCUSED if findings.misfits else 1.0
+    excused, began_s, support = EXCUSED if findings.misfits else 1.0, findings.changes.began_s, findings.changes.support
     tolerated = evidence.tolerated_var + 2 * (evidence.unstated_var + latest.late_var)
-    weight, scatter, leftover = _judge_users(findings, evidence, setup, tolerated)
+    weight, scatter, leftover = _judge_users(findings, evidence, setup, tolerated, now_s)
     lost, spilt = _judge_guides(findings, evidence, setup, now_s)
     _learn_survey(findings, evidence, setup)
     findings.biased = _weigh_delay_errors(findings, evidence, setup, 2 * latest.late_var) > 0.5
@@ -83,8 +83,9 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     for guide in range(setup.guides):
         size, information, drift = lateness(evidence, guide)
         if information * size**2 > surest:
-            surest, findings.changes.steady_guide, findings.changes.steady_size = information * size**2, guide, size
-        step[guide] *= not _is_refuted(step[guide], size, information, np.inf if lost else scatter, weight)
+            surest, support.steady_guide, support.steady_size = information * size**2, guide, size
+        fits = not (lost or notable) and scatter < FITTING and _is_settled(weight, now_s - began_s[guide])
+        step[guide] *= not _is_refuted(step[guide], size, information, weight, fits)
         signs = max(signs, drift / LATE_LIMIT)
     for user in range(len(findings.likely)):
         findings.likely[user] = min(max(signs, findings.likely[user]), 1.0) ** 3
@@ -94,7 +95,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
         fill_values(findings.delay_error[setup.first_antenna[guide] : setup.first_antenna[guide + 1]], step[guide])
         findings.misfits = True
     if not math.isnan(findings.jumped_s):
-        findings.misfits |= bool(weight < PROVING_WEIGHT) and abs(now_s - findings.jumped_s) < PROVING_S
+        findings.misfits |= not _is_settled(weight, now_s - findings.jumped_s)
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
     for error in findings.delay_error:
         lost |= bool(abs(error) > GROSS_ERROR)
@@ -102,16 +103,24 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
 
 
 @inline
-def _is_refuted(step: float, size: float, information: float, scatter: float, weight: float) -> bool:
+def _is_settled(weight: float, since_s: float) -> bool:
+    """Whether enough has been seen since a change for fixes that fit to be believed: at first, a room's often do."""
+    return bool(weight >= PROVING_WEIGHT or abs(since_s) >= PROVING_S)
+
+
+@inline
+def _is_refuted(step: float, size: float, information: float, weight: float, fits: bool) -> bool:
     """A fix that a step has moved far shows little of it. Only fixes that fit, in several places, speak against one."""
     expected, shown = step**2, step * size
     sure = max(expected, size**2) * information > 4 * LATE_LIMIT and weight > LEAST_WEIGHT
     drifts = shown > MOST_SHOWN * expected and abs(step) < GROSS_ERROR
-    return bool(sure and (drifts or (shown < LEAST_SHOWN * expected and scatter < FITTING)))
+    return bool(sure and (drifts or (shown < LEAST_SHOWN * expected and fits)))
 
 
 @inline
-def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated: float) -> tuple[float, float, float]:
+def _judge_users(
+    findings: Findings, evidence: Evidence, setup: Setup, tolerated: float, now_s: float
+) -> tuple[float, float, float]:
     """Returns the weight, the mean excess scatter and the mean leftover of those who do not misfit alone."""
     heard, misfitting, explained = 0, 0, 0.0
     for cause in range(len(evidence.sums)):
@@ -128,7 +137,8 @@ def _judge_users(findings: Findings, evidence: Evidence, setup: Setup, tolerated
         stands_out &= findings.suspicion > NEARLY or findings.is_late[user]
         findings.is_late[user] = stands_out or size**2 > late_var * LATE_LIMIT * strictness
         scatter, leftover = sums[column.EXCESS_SCATTER] / weight, sums[column.LEFTOVER] / weight
-        step[cause] *= not _is_refuted(step[cause], size, information, scatter, weight)
+        fits = scatter < FITTING and _is_settled(weight, now_s - findings.changes.began_s[cause])
+        step[cause] *= not _is_refuted(step[cause], size, information, weight, fits)
         # In a room one place weighs up to one and a half, and no scatter of its own reaches this limit.
         misfits = scatter - 1 > (1.5 + 4 * chance + 6 * chance**2) * strictness or findings.is_late[user]
         # In a room, a user's echoes may be stronger than the room's on average.

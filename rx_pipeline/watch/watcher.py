@@ -58,7 +58,8 @@ def watch(watcher: Watcher, echoes: Echoes | None, latest: Soundings) -> None:
         if latest.fixes.status[user] != ABSENT:
             before, credit = watcher.credit[user], _earn(watcher, latest, user)
             tracked = latest.fixes.expected_var_m2[user] < np.inf and not (findings.restart[user] or watcher.gathers)
-            findings.changes.amid_fault = findings.misfits or has_stepped(findings.changes, latest.setup, user)
+            stepped, jumps = has_stepped(findings.changes, latest.setup, user), latest.fixes.off_track[user] > 1
+            findings.changes.support.track_counts = tracked and not stepped and (jumps or not findings.misfits)
             if echoes is None:
                 if credit >= 1:
                     residual_in_the_open(_residual(watcher), latest, user)
@@ -66,7 +67,8 @@ def watch(watcher: Watcher, echoes: Echoes | None, latest: Soundings) -> None:
             else:
                 if credit >= 1:
                     residual_in_echoes(_residual(watcher), echoes, latest, user)
-                try_steps_in_echoes(findings.changes, echoes, latest, user, watcher.active * tracked, credit >= 1)
+                users = watcher.active * (tracked or stepped)
+                try_steps_in_echoes(findings.changes, echoes, latest, user, users, credit >= 1)
             _weigh_up(watcher, latest, user)
             if echoes is not None:
                 # The room would learn to excuse a fault. And a first sounding with holes may be nothing but a tone.

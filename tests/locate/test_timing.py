@@ -16,11 +16,11 @@ def delayed(channel, samples):
     return channel * np.exp(-2j * np.pi * np.outer(samples, np.arange(channel.shape[1])) / channel.shape[1])
 
 
-def test_a_jump_is_the_peak_of_the_powers_cross_correlation():
+def test_a_jump_is_the_peak_of_the_amplitudes_cross_correlation():
     (latest, old), (_, new) = sounded("free"), sounded("free", (2.3, -3.1))
     latest.fixes.channel[0], latest.message[0] = to_rows(old), to_rows(new := delayed(new, [1.3] * 3))
-    old_power, new_power = np.fft.fft(np.abs(np.fft.ifft([old, new], 32 * 256)) ** 2)
-    expected = np.fft.ifft(new_power * old_power.conj()).real.sum(axis=0).argmax() / 256
+    old_profile, new_profile = np.fft.fft(np.abs(np.fft.ifft([old, new], 32 * 256)))
+    expected = np.fft.ifft(new_profile * old_profile.conj()).real.sum(axis=0).argmax() / 256
     assert find_jump(Timing(latest.setup), latest, 0) == pytest.approx(expected, abs=0.01)
 
 
