@@ -16,10 +16,10 @@ from rx_pipeline.numerics.small import fill_values, inner, total_of
 from rx_pipeline.paths import TIME, Setup
 from rx_pipeline.sounding import Soundings
 from rx_pipeline.watch.evidence import TOLERATED_BOB_M, TOLERATED_M, Evidence, lateness
-from rx_pipeline.watch.support import Support, support_for
+from rx_pipeline.watch.support import MOST_AGAINST, Support, support_for
 
 SIZE, BEGAN_S, SUPPORT, PROOF, COLUMNS = range(5)  # of a trial; proof is support in which no sounding counts for much
-MOST_FOR, MOST_AGAINST, ENOUGH_PROOF = 7.5, 15.0, 30.0  # nats
+MOST_FOR, ENOUGH_PROOF = 7.5, 30.0  # nats
 UNDONE, LEAST_SHOWN = 0.3, 0.2  # of a step: two that add up to less have cancelled; the residuals show this much
 
 
@@ -94,7 +94,8 @@ def believe_step(changes: Changes, evidence: Evidence, setup: Setup, user: int) 
         changes.began_s[cause] = changes.began_s[cause] if changes.step[cause] else trials[cause, BEGAN_S]
         changes.step[cause] += trials[cause, SIZE]
         changes.step[cause] *= abs(changes.step[cause]) >= UNDONE * abs(trials[cause, SIZE])
-        fill_values(changes.support.before_s, -np.inf)  # those profiles would show it again
+        before_s = changes.support.before_s  # those profiles would show it again
+        fill_values(before_s if cause < setup.guides else before_s[user : user + 1], -np.inf)
         for other, trial in enumerate(trials):  # only other users' own steps stay on trial
             if min(cause, other) < setup.guides or other == cause:
                 fill_values(trial, 0.0)

@@ -10,11 +10,11 @@ from rx_pipeline.locate.timing import best_shift, expect_profiles, take_profile,
 from rx_pipeline.numerics.small import assign_matrix, scale_values
 from rx_pipeline.paths import HEIGHT, TIME, Setup, copy_pose
 from rx_pipeline.sounding import Soundings
-from rx_pipeline.watch.changes import Changes, has_stepped, is_on_trial, is_witness, try_step
-from rx_pipeline.watch.support import BY_FADING, Support, best_size
+from rx_pipeline.watch.changes import Changes, is_on_trial, is_witness, try_step
+from rx_pipeline.watch.support import Support, best_size
 
 MISFIT_MEMORY, FAR_APART_S = 4, 0.018  # the first is in fixes
-BY_WALLS = 8.0  # deviations of a first path's lateness
+BY_SHADOWS, BY_WALLS = 0.25, 8.0  # samples; deviations of a first path's lateness
 SHIFTED = 0.015  # a shift by a tenth of a sample leaves a profile more unlike itself
 
 
@@ -53,14 +53,20 @@ def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, use
     shifted &= due or latest.fixes.strays[user] or latest.elapsed_s[user] < FAR_APART_S
     for index in range(changes.shown if users else 0):
         new = _shift(work, setup, user, index)[0] if shifted else 0.0
-        # Fading and walls make steps too, but not for several users at once.
-        new *= abs(new) * (users if index < setup.guides else 1) > BY_FADING + BY_WALLS * np.sqrt(latest.late_var)
+        new *= abs(new) > _least_step(latest, index, users)
         if new and latest.fixes.strays[user] and work.track_counts:
             new = best_size(work, echoes, latest, user, index, new)
         try_step(changes, echoes, latest, user, index, new)
     if not is_on_trial(changes, setup, user) or work.before_s[user] == -np.inf:
         assign_matrix(work.before[user], work.timing.coarse)
         work.before_s[user] = latest.time_s[user]
+
+
+@inline
+def _least_step(latest: Soundings, index: int, users: int) -> float:
+    """Shadows and walls make steps too, but not for several users at once. Nor does a wall for several waveguides."""
+    by_walls, guides = BY_WALLS * np.sqrt(latest.late_var), latest.setup.guides
+    return float(max(BY_SHADOWS, by_walls) / users if index < guides else max(BY_SHADOWS, by_walls / guides))
 
 
 @inline

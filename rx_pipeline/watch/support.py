@@ -19,9 +19,10 @@ from rx_pipeline.paths import TIME
 from rx_pipeline.sounding import Soundings
 
 JUMP_COST = 11.5  # nats, of a user who does jump
+MOST_AGAINST = 15.0  # nats: the search from a track can miss a step's best pose
 TOLL, TOLL_IN_ECHOES = 6.0, 1.0  # nats that some step gains in each sounding, just because the track lags
 MOST_SHIFT, BY_FADING, BRISK_M_S = 16, 0.125, 2.0  # the first two are in samples
-FADING_PATHS, LEAST_UNLIKE = 6.0, 0.01  # about so many change a profile; a shift's rounding leaves the second
+FADING_PATHS, LEAST_UNLIKE = 4.0, 0.01  # about so many change a profile; a shift's rounding leaves the second
 
 
 class Support(Struct):
@@ -41,9 +42,8 @@ class Support(Struct):
 @kernel
 def support_for(work: Support, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
     """`index` is a waveguide's, or after the last of them, the user's own."""
-    by_track = _by_track(work, echoes, latest, user, index, size) if work.track_counts else -TOLL
-    # The search from a track can miss the step's best pose, which is no evidence against it.
-    return by_track if echoes is None else max(by_track, -TOLL) + _by_profiles(work, latest, user, index, size)
+    by_track = max(_by_track(work, echoes, latest, user, index, size), -MOST_AGAINST) if work.track_counts else -TOLL
+    return by_track if echoes is None else by_track + _by_profiles(work, latest, user, index, size)
 
 
 @kernel
