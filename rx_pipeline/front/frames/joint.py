@@ -3,7 +3,7 @@
 from rx_pipeline.front.frames.demodulator import Coupling
 from rx_pipeline.front.frames.untangle import Untangler, untangle
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import at
+from rx_pipeline.jit.lanes import Array, at
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.open.denoise import Denoiser, adopt_fit
 from rx_pipeline.locate.open.fit import Fit
@@ -17,8 +17,9 @@ from rx_pipeline.sounding import ABSENT, AMBIGUOUS, UNEXPLAINED, Soundings
 
 
 class Joint(Struct):
-    def __init__(self, latest: Soundings, coupling: Coupling, grid: Grid) -> None:
+    def __init__(self, latest: Soundings, coupling: Coupling, grid: Grid, troubled: Array) -> None:
         setup, users = latest.setup, len(latest.power)
+        self.troubled = troubled  # whether each user is known to misfit: the others' poses would take that up
         self.fit = Fit(setup, latest.measured, coupling.weight)
         self.untangler = Untangler(latest, coupling, grid)
         self.denoiser = Denoiser(setup, users)
@@ -29,7 +30,7 @@ def refine_together(joint: Joint, latest: Soundings, last_chance: bool) -> bool:
     """Adopts the joint fit, and returns True, if it explains the frame."""
     setup, fixes, fit, users = latest.setup, latest.fixes, joint.fit, len(latest.power)
     for user in range(users):
-        if fixes.status[user] == AMBIGUOUS and not last_chance:
+        if (fixes.status[user] == AMBIGUOUS or joint.troubled[user]) and not last_chance:
             return False  # a better message from EP may yet decide
         copy_pose(fit.pose[user], fixes.pose[user])
         fit.present[user] = fixes.status[user] != ABSENT
@@ -44,6 +45,7 @@ def refine_together(joint: Joint, latest: Soundings, last_chance: bool) -> bool:
     explained = misfit <= setup.limits.joint_misfit
     for user in range(users):  # a weak user, so far taken for absent, would show in its own filter
         explained &= fit.present[user] or fit.leftover[user] <= setup.limits.empty + setup.limits.presence
+        explained &= not (joint.troubled[user] and fit.present[user])
     if not explained:
         if last_chance:
             _share_blame(latest, misfit, entangled=len(joint.untangler.pairs) > 0)

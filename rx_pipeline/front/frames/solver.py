@@ -210,7 +210,7 @@ class FrameSolver:
         if self._later_passes > 0:
             self._next_message = timed("ep", bind(ep.next_message, messages, latest))
         if self._jointly:
-            joint = Joint(latest, demod.coupling, self.back.grid)
+            joint = Joint(latest, demod.coupling, self.back.grid, self.back.watcher.findings.alone)
             self._explain_jointly, self._settle_jointly = (
                 timed("joint", bind(refine_together, joint, latest, last_chance)) for last_chance in (False, True)
             )
