@@ -14,7 +14,7 @@ from benchmarks.tags import pieces
 from rx_pipeline import Receiver
 from rx_pipeline.front.counts import Counts
 from tests.helpers import IN_A_ROOM, ROOM, SHADOWS, scenario_with, simulate, squared_errors
-from tests.random_sites import random_site
+from tests.random_sites import random_site, struck_site
 from tests.sites import FREE, RODS
 from tests.tags import crowd
 
@@ -137,21 +137,14 @@ def drawn(seeds=range(3000, 3300)):
         sum_up("drawn at random, " + ("with walls" if echoes else "in the open"), walking, some)
 
 
-def struck(seeds=range(5000, 5100)):
-    """One waveguide slips by 0.3 to 2 samples, either way, or with a shared clock every other time one user does."""
+def struck(seeds=range(6000, 6300)):
     runs = defaultdict(list)
-    for seed in seeds:
-        site, random = random_site(seed), np.random.default_rng(seed)
-        step_s = random.choice([-1, 1]) * np.exp(random.uniform(*np.log([0.3, 2]))) / site.radio.sample_rate_hz
-        of_user, guide = seed % 2 and site.receiver.clock == "shared", 1 + random.integers(len(site.waveguides))
-        key, kind = (
-            ("user.1.fault.late_s", "clock") if of_user else (f"waveguide.{guide}.fault.delay_s", "delay-offset")
-        )
-        kinds, wild, *_ = watched(scenario_with({key: step_s, "simulation.faults_from_s": FROM_S}, base=site))
+    for site, kind, _ in (struck_site(seed, FROM_S) for seed in seeds):
+        kinds, wild, *_ = watched(site)
         runs["with walls" if site.receiver.echoes else "in the open"].append((kinds[-1] == kind, wild))
     for name, some in sorted(runs.items()):
         named, wild = np.transpose(some)
-        row(name, f"{named.sum():.0f} of {len(some)}", f"{wild.mean():.1%}", f"{wild.max():.0%}")
+        row(name, f"{named.sum():.0f} of {len(some)}", f"{wild.mean():.1%}", f"{sum(wild > 0.05)}", f"{wild.max():.0%}")
 
 
 def sum_up(name, walking, runs):

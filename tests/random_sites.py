@@ -1,4 +1,4 @@
-"""Healthy sites that are drawn at random: their size, radio, people and room."""
+"""Sites that are drawn at random: their size, radio, people and room."""
 
 import numpy as np
 
@@ -34,6 +34,19 @@ def random_site(seed):
     if random.random() < 0.6:
         changes |= _room(random, half_m, height_m, shadow_db=any_of(0, 0, 10, 20))
     return scenario_with(changes, base="demo")
+
+
+def struck_site(seed, from_s=2.0):
+    """One waveguide slips by 0.3 to 2 samples, or with a shared clock every other time the first user does.
+
+    With the kind of finding that names it, and the size in samples.
+    """
+    site, random = random_site(seed), np.random.default_rng(seed)
+    samples = random.choice([-1, 1]) * np.exp(random.uniform(*np.log([0.3, 2])))
+    of_user, guide = seed % 2 and site.receiver.clock == "shared", 1 + random.integers(len(site.waveguides))
+    key, kind = ("user.1.fault.late_s", "clock") if of_user else (f"waveguide.{guide}.fault.delay_s", "delay-offset")
+    step = {key: samples / site.radio.sample_rate_hz, "simulation.faults_from_s": from_s}
+    return scenario_with(step, base=site), kind, abs(samples)
 
 
 def _waveguides(random, half_m, height_m, count, antennas):

@@ -11,7 +11,7 @@ from rx_pipeline.model.geometry import Array
 from rx_pipeline.model.scenario import Scenario
 from rx_pipeline.watch.unknowns import Unknowns
 
-TRIED_SOUNDINGS = 16  # of each user
+TRIED_SOUNDINGS, HOPELESS = 16, 0.25  # of each user; a rival that loses this share of them from the start is given up
 SHIFTS = 0.5, 1, 1.5, 2, 3, 4, 5, 6  # samples, either way
 MOST_ECHOES = 0.6  # of the power: more may be paths out of place
 LEAST_GAIN = 1.0  # of log likelihood, for each sounding
@@ -21,9 +21,9 @@ MOST_PERMUTED = 4  # waveguides; of more, only pairs are exchanged
 def explain(unknowns: Unknowns, capture: Capture) -> tuple[list[Finding], Array | None]:
     """Swapped cables, or else the offsets that a calibration starts from: None if the paths are near their places."""
 
-    def costs_with(order: list[int], corrections: Array) -> Array:
+    def costs_with(order: list[int], corrections: Array, to_beat: Array | None = None) -> Array:
         rows = [row._replace(values=row.values[order], noise_var=row.noise_var[order]) for row in capture.rows]
-        return costs_of(unknowns.corrected(corrections, np.zeros(guides)), capture._replace(rows=rows))
+        return costs_of(unknowns.corrected(corrections, np.zeros(guides)), capture._replace(rows=rows), to_beat)
 
     guides, probe = unknowns.guides, Probe(any_room(unknowns.scenario, capture), capture)
     misfits = probe.review().misfits or probe.echo_share() > MOST_ECHOES
@@ -34,8 +34,8 @@ def explain(unknowns: Unknowns, capture: Capture) -> tuple[list[Finding], Array 
     costs, rivals = costs_with(order, corrections), [(other, corrections) for other in _orders(guides)]
     for _ in range(guides):
         rivals += [(order, corrections + step) for step in steps]
-        tried = [(*rival, costs_with(*rival)) for rival in rivals]
-        if max(gains := [sure_gain(costs - theirs) for *_, theirs in tried], default=0) < LEAST_GAIN:
+        tried = [(*rival, costs_with(*rival, costs)) for rival in rivals]
+        if max(gains := [sure_gain(costs[: len(theirs)] - theirs) for *_, theirs in tried], default=0) < LEAST_GAIN:
             break
         (order, corrections, costs), rivals = tried[int(np.argmax(gains))], []
         if moved := {guide: channel for guide, channel in enumerate(order) if guide != channel}:
@@ -57,6 +57,10 @@ def _orders(guides: int) -> list[list[int]]:
     return [[{one: other, other: one}.get(guide, guide) for guide in range(guides)] for one, other in pairs]
 
 
-def costs_of(scenario: Scenario, capture: Capture) -> Array:
-    probe = Probe(any_room(scenario, capture), capture)
-    return np.array([probe.cost() for _ in probe.run(TRIED_SOUNDINGS)])
+def costs_of(scenario: Scenario, capture: Capture, to_beat: Array | None = None) -> Array:
+    probe, costs = Probe(any_room(scenario, capture), capture), []
+    for _ in probe.run(TRIED_SOUNDINGS):
+        costs.append(probe.cost())
+        if to_beat is not None and len(costs) >= HOPELESS * len(to_beat) and np.all(to_beat[: len(costs)] < costs):
+            break
+    return np.array(costs)

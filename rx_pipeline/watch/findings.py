@@ -88,7 +88,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
         step[guide] *= not _is_refuted(step[guide], size, information, weight, fits)
         signs = max(signs, drift / LATE_LIMIT)
     for user in range(len(findings.likely)):
-        findings.likely[user] = min(max(signs, findings.likely[user]), 1.0) ** 3
+        findings.likely[user] = min(max(signs, lateness(evidence, setup.guides + user)[2] / LATE_LIMIT), 1.0) ** 3
     slipped = inner(step[: setup.guides], step) > 0
     lost |= findings.misfits and evidence.in_echoes and not slipped  # there, only a gross fault shows without a step
     for guide in range(setup.guides * slipped):
@@ -129,9 +129,9 @@ def _judge_users(
     for user, sums in enumerate(evidence.users):
         weight, strictness = sums[WEIGHT] + 1e-9, 0.5 if findings.misfitting[user] else 1.0
         chance, step, cause = 1 / math.sqrt(weight), findings.changes.step, setup.guides + user
-        size, information, drift = lateness(evidence, cause)
+        size, information, _ = lateness(evidence, cause)
         late_var = (1 + 2 * HARMLESS**2 * weight) / (abs(information) + 1e-9) + tolerated
-        findings.user_late[user], findings.likely[user] = size, drift / LATE_LIMIT
+        findings.user_late[user] = size
         # A lateness that is harmless in itself is still blamed before the site is, if it explains most of the signs.
         stands_out = size**2 * information > max(explained * MOSTLY, LATE_LIMIT) * strictness
         stands_out &= findings.suspicion > NEARLY or findings.is_late[user]

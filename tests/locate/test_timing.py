@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rx_pipeline.jit.lanes import to_rows
-from rx_pipeline.locate.timing import Timing, best_shift, find_jump
+from rx_pipeline.locate.timing import Timing, best_shift, find_jump, unlikeness
 from tests.helpers import THREE, observed, scenario_with, users
 
 
@@ -30,3 +30,12 @@ def test_a_shift_is_measured_on_the_chosen_waveguides(first, count, expected):
     latest.fixes.channel[0], latest.message[0] = to_rows(channel), to_rows(delayed(channel, [5, -0.45, 5]))
     find_jump(timing := Timing(latest.setup, 6), latest, 0)  # it takes both profiles
     assert best_shift(timing, timing.coarse, first, count) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("shift", [0, 0.375, -2.5])
+def test_unlikeness_is_one_less_the_squared_correlation_of_the_amplitudes(shift):
+    (latest, old), (_, new) = sounded("shared"), sounded("shared", (2.3, -3.1))
+    latest.fixes.channel[0], latest.message[0] = to_rows(old), to_rows(delayed(new, [shift] * 3))
+    find_jump(timing := Timing(latest.setup, 6), latest, 0)
+    correlation = np.corrcoef(np.abs(np.fft.ifft([old[1], new[1]], 64)))[0, 1]
+    assert unlikeness(timing, timing.coarse, 1, float(shift)) == pytest.approx(1 - correlation**2)

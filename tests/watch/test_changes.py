@@ -16,8 +16,10 @@ from tests.helpers import (
     aliased,
     scenario_with,
     simulate,
+    solve_all,
 )
 from tests.homes import home
+from tests.random_sites import struck_site
 from tests.tags import OPEN, tag_site, with_new_routes
 from tests.trouble import BEFORE, FROM_S, NARROW, run
 
@@ -279,3 +281,33 @@ def test_an_index_that_changes_in_the_open_is_no_slip():
     late = {"simulation.seed": 2, "simulation.faults_from_s": 2, "radio.frame_rate_hz": 200}
     (finding,), *_ = run({"waveguide.fault.index_error": 0.03}, late, frames=1200)
     assert finding.kind == "site-mismatch"
+
+
+def named_after(seed, seconds, from_s=2.0):
+    """Whether a site that is drawn at random has its step named, with about the right size."""
+    scenario, kind, samples = struck_site(seed, from_s)
+    receiver = Receiver(scenario)
+    receiver.process_many(simulate(scenario, round((from_s + seconds) * scenario.radio.frame_rate_hz)).samples)
+    steps = [(each.kind, samples_in(each)) for each in receiver.findings() if each.began_s and "samples" in each.text]
+    return steps == [(kind, pytest.approx(samples, abs=0.15))]
+
+
+@pytest.mark.parametrize(("seed", "from_s"), [(5087, 2), (5228, 2), (5258, 2), (5045, 1)])
+def test_a_step_that_echoes_could_explain_is_proven_by_the_whole_profile(seed, from_s):
+    assert named_after(seed, 0.4, from_s)
+
+
+@pytest.mark.parametrize("seed", [5160, 5202])
+def test_a_step_is_counted_once(seed):
+    assert named_after(seed, 0.3)
+
+
+@pytest.mark.parametrize("seed", [5099, 5208])
+def test_a_step_stands_though_the_first_fixes_after_it_fit(seed):
+    assert named_after(seed, 1.0)
+
+
+def test_where_pilots_overlap_the_others_do_not_take_up_a_late_users_error():
+    scenario, *_ = struck_site(5019, from_s=0.2)
+    outcomes = solve_all(Receiver(scenario), simulate(scenario, 200), skip=100)
+    assert (outcomes.ok.mean(), outcomes.wild) == (pytest.approx(5 / 6, abs=0.02), pytest.approx(0, abs=0.01))

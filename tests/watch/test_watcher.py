@@ -118,15 +118,13 @@ def test_it_notices_a_fault_that_comes_and_recovers_when_it_goes(room):
     ],
 )
 def test_a_healthy_site_raises_no_alarm(base, changes):
-    receiver = Receiver(scenario := scenario_with(changes, base=base))
-    for seq, samples in enumerate(simulate(scenario, 1200).samples):
-        receiver.process(samples)
-        assert seq % 16 or not kinds(receiver)
+    scenario = scenario_with(changes, base=base)
+    assert kinds_ever(scenario, seconds=1200 / scenario.radio.frame_rate_hz) == set()
 
 
 def kinds_ever(scenario, seconds):
     receiver, found = Receiver(scenario), set()
-    for samples in np.array_split(simulate(scenario, round(seconds * scenario.radio.frame_rate_hz)).samples, 30):
+    for samples in np.array_split(simulate(scenario, round(seconds * scenario.radio.frame_rate_hz)).samples, 75):
         receiver.process_many(samples)
         found.update(kinds(receiver))
     return found
