@@ -9,15 +9,15 @@ import math
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import WIDTH, Array, Rows, at, zero_rows
+from rx_pipeline.jit.lanes import WIDTH, Array, Rows, zero_rows
 from rx_pipeline.jit.struct import Struct
 from rx_pipeline.locate.delays.profile import Profiler, delay_profile
-from rx_pipeline.numerics.linalg import power
 from rx_pipeline.numerics.small import fill_values, inner, total_of
 from rx_pipeline.paths import Setup, path_delay, range_m
 from rx_pipeline.sounding import Soundings
 
 HALF = WIDTH // 2  # of a sample, in a profile
+FAR_UNLIKE = 0.25  # any shift of over half a sample leaves a profile more unlike itself
 
 
 class Timing(Struct):
@@ -27,6 +27,7 @@ class Timing(Struct):
         self.fine = np.zeros((setup.guides, (setup.subcarriers + 2 * self.reach + 1) * WIDTH))  # the last profiles
         self.coarse = np.zeros((setup.guides, 2 * setup.subcarriers))  # the same, less their means
         self.response = zero_rows(self.fine.shape[1])
+        self.parts = self.response.view(float).reshape(-1, 2, WIDTH)  # its real and imaginary ones
         self.agreement = np.zeros(2 * self.reach * WIDTH + 1)  # at each shift
 
 
@@ -42,8 +43,10 @@ def find_jump(work: Timing, latest: Soundings, user: int) -> float:
 @kernel
 def _take_fine(work: Timing, channel: Rows, guide: int) -> None:
     delay_profile(work.profiler, channel, work.response)
-    for point in range(work.fine.shape[1]):
-        work.fine[guide, point] = math.sqrt(power(at(work.response, point)))
+    fine, parts = work.fine[guide], work.parts
+    for block in range(len(parts)):
+        for lane in range(WIDTH):
+            fine[block * WIDTH + lane] = math.sqrt(parts[block, 0, lane] ** 2 + parts[block, 1, lane] ** 2)
 
 
 @inline
@@ -65,6 +68,13 @@ def unlikeness(work: Timing, before: Array, guide: int, shift: float) -> float:
     squares = inner(now, now) - total_of(now) ** 2 / len(now)
     most = inner(old, old) * squares
     return float((most - max(inner(old, now), 0.0) ** 2) / (most + 1e-300))
+
+
+@inline
+def may_have_shifted(work: Timing, before: Array, guide: int) -> bool:
+    """By more than a sixteenth of a sample. It costs far less than `best_shift`."""
+    nearby = min(unlikeness(work, before, guide, -1 / WIDTH), unlikeness(work, before, guide, 1 / WIDTH))
+    return unlikeness(work, before, guide, 0.0) > min(nearby, FAR_UNLIKE)
 
 
 @inline

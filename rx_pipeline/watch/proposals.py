@@ -6,7 +6,7 @@ from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.locate.echoes.hypotheses import BEST
 from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.locate.open.supposition import cost_of_fix
-from rx_pipeline.locate.timing import best_shift, expect_profiles, take_profile, unlikeness
+from rx_pipeline.locate.timing import best_shift, expect_profiles, may_have_shifted, take_profile
 from rx_pipeline.numerics.small import assign_matrix, scale_values
 from rx_pipeline.paths import HEIGHT, TIME, Setup, copy_pose
 from rx_pipeline.sounding import Soundings
@@ -15,7 +15,6 @@ from rx_pipeline.watch.support import Support, best_size
 
 MISFIT_MEMORY, FAR_APART_S = 4, 0.018  # the first is in fixes
 BY_SHADOWS, BY_WALLS = 0.25, 8.0  # samples; deviations of a first path's lateness
-SHIFTED = 0.015  # a shift by a tenth of a sample leaves a profile more unlike itself
 
 
 @kernel
@@ -49,7 +48,7 @@ def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, use
     work.by_fix = echoes.hypotheses.cost[user, BEST]
     _take_profiles(changes, latest, user)
     for guide in range(setup.guides):
-        shifted |= unlikeness(work.timing, work.before[user], guide, 0.0) > SHIFTED
+        shifted |= may_have_shifted(work.timing, work.before[user], guide)
     shifted &= due or latest.fixes.strays[user] or latest.elapsed_s[user] < FAR_APART_S
     for index in range(changes.shown if users else 0):
         new = _shift(work, setup, user, index)[0] if shifted else 0.0
