@@ -10,7 +10,7 @@ import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
 from rx_pipeline.jit.lanes import Array
-from rx_pipeline.jit.struct import Struct
+from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.numerics.small import fill_values, inner, total_of
 from rx_pipeline.paths import TIME, Setup
@@ -24,6 +24,8 @@ UNDONE, LEAST_SHOWN = 0.3, 0.2  # of a step: two that add up to less have cancel
 
 
 class Changes(Struct):
+    last_s: float = variable(np.nan)  # when the latest step began
+
     def __init__(self, latest: Soundings, dead: Array) -> None:
         setup, users = latest.setup, len(latest.power)
         self.dead, self.support = dead, Support(latest)
@@ -66,8 +68,8 @@ def try_step(changes: Changes, echoes: Echoes | None, latest: Soundings, user: i
         for_old = support_for(changes.support, echoes, latest, user, index, trial[SIZE])
     if abs(new) > least_m * latest.setup.samples_per_m:
         for_new = support_for(changes.support, echoes, latest, user, index, new)
-    if for_new > for_old > 0:
-        trial[SIZE] += (new - trial[SIZE]) * for_new / (for_new + max(trial[SUPPORT], 0.0))
+    if for_new > for_old > 0:  # the old one's support counts as far as this sounding bears it out
+        trial[SIZE] += (new - trial[SIZE]) * for_new / (for_new + max(trial[SUPPORT], 0.0) * for_old / for_new)
     trial[SUPPORT] += for_old
     trial[PROOF] += min(max(for_old, -MOST_AGAINST), MOST_FOR)
     if min(for_new, MOST_FOR) > max(trial[PROOF], 0.0):
@@ -91,7 +93,8 @@ def believe_step(changes: Changes, evidence: Evidence, setup: Setup, user: int) 
             rival = total_of(trials[setup.guides :, SUPPORT]) if each < setup.guides else 0.0
             cause = each if trials[each, SUPPORT] > max(rival, trials[cause, SUPPORT] * (cause >= 0)) else cause
     if cause >= 0:
-        changes.began_s[cause] = changes.began_s[cause] if changes.step[cause] else trials[cause, BEGAN_S]
+        changes.last_s = trials[cause, BEGAN_S]
+        changes.began_s[cause] = changes.began_s[cause] if changes.step[cause] else changes.last_s
         changes.step[cause] += trials[cause, SIZE]
         changes.step[cause] *= abs(changes.step[cause]) >= UNDONE * abs(trials[cause, SIZE])
         before_s = changes.support.before_s  # those profiles would show it again

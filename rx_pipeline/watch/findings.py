@@ -20,7 +20,7 @@ from rx_pipeline.watch.changes import LEAST_SHOWN, Changes
 from rx_pipeline.watch.evidence import WEIGHT, Evidence, dead_snr, lateness
 
 LEAST_WEIGHT, ODD_WEIGHT = 3.0, 35.0  # of observations; with less than the second, odd places can look like a fault
-PROVING_WEIGHT, PROVING_S = 25.0, 5.0  # either must have passed before fixes that all jumped are believed again
+PROVING_WEIGHT, PROVING_S = 25.0, 5.0  # either must have passed before fixes are believed again after a step or a jump
 FALSE_FINDING = 1e-6  # the chance of one, in a memory's length
 LATE_LIMIT = float(chdtri(1, FALSE_FINDING))
 NOTABLE_BIAS, SCATTER_AS_BIAS = 0.2, 0.25  # of that chance's chi-square; what a scatter of one more counts for
@@ -66,7 +66,7 @@ class Findings(Struct):
 @kernel
 def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, now_s: float) -> None:
     setup, step, strictness = latest.setup, findings.changes.step, 0.5 if findings.misfits else 1.0
-    excused, began_s, support = EXCUSED if findings.misfits else 1.0, findings.changes.began_s, findings.changes.support
+    excused, support = EXCUSED if findings.misfits else 1.0, findings.changes.support
     tolerated = evidence.tolerated_var + 2 * (evidence.unstated_var + latest.late_var)
     weight, scatter, leftover = _judge_users(findings, evidence, setup, tolerated, now_s)
     lost, spilt = _judge_guides(findings, evidence, setup, now_s)
@@ -84,7 +84,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
         size, information, drift = lateness(evidence, guide)
         if information * size**2 > surest:
             surest, support.steady_guide, support.steady_size = information * size**2, guide, size
-        fits = not (lost or notable) and scatter < FITTING and _is_settled(weight, now_s - began_s[guide])
+        fits = not (lost or notable) and scatter < FITTING and _is_settled(weight, now_s - findings.changes.last_s)
         step[guide] *= not _is_refuted(step[guide], size, information, weight, fits)
         signs = max(signs, drift / LATE_LIMIT)
     for user in range(len(findings.likely)):
@@ -137,7 +137,7 @@ def _judge_users(
         stands_out &= findings.suspicion > NEARLY or findings.is_late[user]
         findings.is_late[user] = stands_out or size**2 > late_var * LATE_LIMIT * strictness
         scatter, leftover = sums[column.EXCESS_SCATTER] / weight, sums[column.LEFTOVER] / weight
-        fits = scatter < FITTING and _is_settled(weight, now_s - findings.changes.began_s[cause])
+        fits = scatter < FITTING and _is_settled(weight, now_s - findings.changes.last_s)
         step[cause] *= not _is_refuted(step[cause], size, information, weight, fits)
         # In a room one place weighs up to one and a half, and no scatter of its own reaches this limit.
         misfits = scatter - 1 > (1.5 + 4 * chance + 6 * chance**2) * strictness or findings.is_late[user]

@@ -41,22 +41,22 @@ def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, tracke
 def try_steps_in_echoes(changes: Changes, echoes: Echoes, latest: Soundings, user: int, users: int, due: bool) -> None:
     """Here the shift counts from the user's last sounding before the trial.
 
-    `users` is how many are being heard, or zero if this one is no witness. Soundings that are far apart always differ,
-    so in a crowd only those propose that stray or are `due`.
+    `users` is how many are being heard, or zero if this one takes no part. Soundings that are far apart always differ,
+    so in a crowd a user waits with its proposal until it strays or is `due`.
     """
     setup, work, shifted = latest.setup, changes.support, False
     work.by_fix = echoes.hypotheses.cost[user, BEST]
     _take_profiles(changes, latest, user)
     for guide in range(setup.guides):
         shifted |= may_have_shifted(work.timing, work.before[user], guide)
-    shifted &= due or latest.fixes.strays[user] or latest.elapsed_s[user] < FAR_APART_S
+    waits = shifted and not (due or latest.fixes.strays[user] or latest.elapsed_s[user] < FAR_APART_S)
     for index in range(changes.shown if users else 0):
-        new = _shift(work, setup, user, index)[0] if shifted else 0.0
+        new = _shift(work, setup, user, index)[0] if shifted and not waits else 0.0
         new *= abs(new) > _least_step(latest, index, users)
         if new and latest.fixes.strays[user] and work.track_counts:
             new = best_size(work, echoes, latest, user, index, new)
         try_step(changes, echoes, latest, user, index, new)
-    if not is_on_trial(changes, setup, user) or work.before_s[user] == -np.inf:
+    if not (waits or is_on_trial(changes, setup, user)) or work.before_s[user] == -np.inf:
         assign_matrix(work.before[user], work.timing.coarse)
         work.before_s[user] = latest.time_s[user]
 

@@ -21,7 +21,7 @@ from rx_pipeline.sounding import Soundings
 JUMP_COST = 11.5  # nats, of a user who does jump
 MOST_AGAINST = 15.0  # nats: the search from a track can miss a step's best pose
 TOLL, TOLL_IN_ECHOES = 6.0, 1.0  # nats that some step gains in each sounding, just because the track lags
-TOLL_OF_PROFILES = 4.0  # the same where they alone speak, because the one from before may have been in a fade
+TOLL_OF_PROFILES = 4.0  # the same where the track has no say, as the profile from before may have been in a fade
 MOST_SHIFT, BY_FADING, BRISK_M_S = 16, 0.125, 2.0  # the first two are in samples
 FADING_PATHS, LEAST_UNLIKE = 4.0, 0.01  # about so many change a profile; a shift's rounding leaves the second
 

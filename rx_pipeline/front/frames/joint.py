@@ -29,11 +29,13 @@ class Joint(Struct):
 def refine_together(joint: Joint, latest: Soundings, last_chance: bool) -> bool:
     """Adopts the joint fit, and returns True, if it explains the frame."""
     setup, fixes, fit, users = latest.setup, latest.fixes, joint.fit, len(latest.power)
+    troubled = False
     for user in range(users):
-        if (fixes.status[user] == AMBIGUOUS or joint.troubled[user]) and not last_chance:
-            return False  # a better message from EP may yet decide
         copy_pose(fit.pose[user], fixes.pose[user])
         fit.present[user] = fixes.status[user] != ABSENT
+        troubled |= fit.present[user] and joint.troubled[user]
+        if (troubled or fixes.status[user] == AMBIGUOUS) and not last_chance:
+            return False  # a better message from EP may yet decide
     misfit, vouched = refine(fit, latest, first_user=0), True
     for user in range(users):
         if fixes.steady[user] and not _stays_sure(fit, latest, user):
@@ -42,10 +44,9 @@ def refine_together(joint: Joint, latest: Soundings, last_chance: bool) -> bool:
         return False  # its last fix was no good start after all
     if last_chance or misfit <= setup.limits.joint_misfit:
         misfit = untangle(joint.untangler, fit, latest, misfit)
-    explained = misfit <= setup.limits.joint_misfit
+    explained = misfit <= setup.limits.joint_misfit and not troubled
     for user in range(users):  # a weak user, so far taken for absent, would show in its own filter
         explained &= fit.present[user] or fit.leftover[user] <= setup.limits.empty + setup.limits.presence
-        explained &= not (joint.troubled[user] and fit.present[user])
     if not explained:
         if last_chance:
             _share_blame(latest, misfit, entangled=len(joint.untangler.pairs) > 0)
