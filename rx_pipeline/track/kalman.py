@@ -33,14 +33,15 @@ class Tracks(Struct):
 
 @kernel
 def follow(tracks: Tracks, latest: Soundings, user: int, repeats: float, held: bool) -> None:
-    """`repeats` is how many fixes in a row share one error. A track that is `held` carries on without this one."""
+    """`repeats` is how many fixes in a row share one error. A `held` track does without this one, while it can."""
     state, cov, elapsed_s = tracks.filters.mean[user], tracks.filters.cov[user], latest.elapsed_s[user]
     tracks.alive[user] &= 0 <= elapsed_s < FORGOTTEN_S
     if tracks.alive[user]:
         coast(state, cov, elapsed_s)
         tracks.unfed_s[user] += elapsed_s
-    if held or latest.fixes.status[user] == ABSENT:
-        tracks.alive[user] &= tracks.unfed_s[user] <= COAST_S
+    coasts = tracks.alive[user] and tracks.unfed_s[user] <= COAST_S
+    if (held and coasts) or latest.fixes.status[user] == ABSENT:
+        tracks.alive[user] = coasts
         return
     fix, fix_cov, is_ok = latest.fixes.pose[user], latest.fixes.cov[user], latest.fixes.status[user] == OK
     if is_ok and tracks.unconfirmed[user] and fix_cov[X, X] + fix_cov[Y, Y] < cov[X, X] + cov[Y, Y]:

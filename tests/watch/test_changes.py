@@ -206,6 +206,8 @@ def test_a_second_slip_of_the_same_size_counts_too():
         receiver.process_many(batch.samples[100 * slips :][:100])
         steps.append(receiver.frames.back.watcher.findings.changes.step[1])
     np.testing.assert_allclose(steps, [0, -1, -2], atol=0.2)
+    changes = receiver.frames.back.watcher.findings.changes
+    assert (changes.began_s[1], changes.last_s) == pytest.approx((0.4, 0.8), abs=0.02)
 
 
 def test_a_dead_waveguide_hides_no_slip_of_another():
@@ -311,3 +313,9 @@ def test_where_pilots_overlap_the_others_do_not_take_up_a_late_users_error():
     scenario, *_ = struck_site(5019, from_s=0.2)
     outcomes = solve_all(Receiver(scenario), simulate(scenario, 200), skip=100)
     assert (outcomes.ok.mean(), outcomes.wild) == (pytest.approx(5 / 6, abs=0.02), pytest.approx(0, abs=0.01))
+
+
+def test_a_trial_that_drags_on_leaves_no_fix_without_a_track():
+    scenario, *_ = struck_site(6055)
+    estimates = Receiver(scenario).process_many(simulate(scenario, 100).samples)
+    assert all(fix.track for estimate in estimates for fix in estimate.users if fix.status != "absent")
