@@ -11,6 +11,7 @@ from rx_pipeline.numerics.small import assign_matrix, assign_values
 from rx_pipeline.paths import TIME, Setup, X, Y
 from rx_pipeline.sounding import ABSENT, Soundings, channel_power, fitted_delay
 from rx_pipeline.track.kalman import COAST_S, SPEED, STATE_SIZE, coast
+from rx_pipeline.track.lasting import BOB_SD_M
 from rx_pipeline.track.tracker import NO_TRACK, Tracker
 
 # The table's columns. A covariance takes three: xx, xy, yy.
@@ -68,9 +69,9 @@ def summarise(summary: Summary, latest: Soundings, tracker: Tracker) -> None:
 def _put_fix(summary: Summary, latest: Soundings, tracker: Tracker, user: int) -> None:
     row, fixes = summary.table[user], latest.fixes
     row[POSITION + X], row[POSITION + Y] = fixes.pose[user, X], fixes.pose[user, Y]
-    aside_m, bob_m = fixes.aside_m[user], tracker.bob_shift_m[user]
+    aside_m, lift = fixes.aside_m[user], tracker.lasting.lift[user]
     for one, other in (X, X), (X, Y), (Y, Y):
-        beyond = aside_m[one] * aside_m[other] + tracker.walks[user] * bob_m[one] * bob_m[other]
+        beyond = aside_m[one] * aside_m[other] + tracker.walks[user] * BOB_SD_M**2 * lift[one] * lift[other]
         row[COV + one + other] = fixes.cov[user, one, other] + fixes.doubt[user, one, other] + beyond
     row[SNR_DB] = 10 * math.log10(channel_power(latest, user) / latest.noise_var + 1e-30)
     row[TIME_OFFSET] = fixes.pose[user, TIME] / summary.sample_rate_hz + latest.shift_s[user]

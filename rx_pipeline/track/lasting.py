@@ -5,20 +5,22 @@ import numpy as np
 from rx_pipeline.jit.compile import inline
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
-from rx_pipeline.numerics.small import total_of
 from rx_pipeline.paths import HEIGHT, POSE_SIZE, TIME, X, Y
 from rx_pipeline.sounding import ABSENT, OK, Soundings
 from rx_pipeline.watch.findings import Findings
 
 MEMORY_S, MOST_FIXES = 0.1, 100
+BOB_SD_M = 0.012  # of a walker's height: a swing has no tails, so the 95 % ellipse holds all of one of 3 cm
 SURVEY_IN_PHASES = 10.0  # of the dilution: they place a walker by directions, not by ranges
 
 
 class Lasting(Struct):
     def __init__(self, users: int) -> None:
         self.fix_cov = np.zeros((users, 2, 2))  # the usual one
-        self.share = np.zeros(users)  # of that, but for what a room adds; a survey's may be more than all
+        self.share = np.zeros(users)  # of that, but for a room's and a height's; a survey's may be more than all
         self.dilution = np.zeros((users, POSE_SIZE, POSE_SIZE))  # of the survey's errors, where the user lately was
+        self.lift = np.zeros((users, 2))  # how far a metre of height moves a fix there
+        self.height_var_m2 = np.zeros(users)  # of the height's error that all fixes share
 
 
 @inline
@@ -29,14 +31,15 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     if status == ABSENT or not (status == OK or fixes <= 1 or doubted):
         return
     share = min(max(latest.elapsed_s[user] / MEMORY_S, 1 / max(fixes, 1), 1 / MOST_FIXES), 1.0)
+    prior_var, fitted_var = latest.setup.height_var_m2, fix_cov[HEIGHT, HEIGHT]  # of a fit, only the prior's pull lasts
+    lasting.height_var_m2[user] = fitted_var**2 / prior_var if fitted_var > 0 < prior_var else prior_var
     usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y] + 1e-12
     by_survey = findings.survey_var_m2 * (lasting.dilution[user, X, X] + lasting.dilution[user, Y, Y]) / own
     if doubted or findings.biased:
         lasting.share[user] = max(by_survey, 1.0)
     else:
         by_faults = max(1 - 1 / findings.widening[user], min(findings.suspicion, 1.0) ** (1 + room))
-        lasts = max(_by_geometry(latest, user), by_faults, by_survey)
-        lasting.share[user] += share * (lasts - lasting.share[user])
+        lasting.share[user] += share * (max(by_faults, by_survey) - lasting.share[user])
         if share < 1:  # a harmonic mean, as a vague fix hardly moves the track
             share *= usual / (share * usual + (1 - share) * own)
     for row in X, Y:
@@ -70,16 +73,3 @@ def add_survey(
 def _diluted(dilution: Array, row: int, column: int, hold: float) -> float:
     by_clock = dilution[row, TIME] * dilution[TIME, column] / (dilution[TIME, TIME] + 1e-30)
     return float(dilution[row, column] - (1 - hold) * by_clock)
-
-
-@inline
-def _by_geometry(latest: Soundings, user: int) -> float:
-    """The share of a delay's variance that is the survey's and the height's."""
-    setup = latest.setup
-    if setup.slacks == 0 and setup.height_var_m2 == 0:
-        return 0.0
-    path_snr = latest.power[user] * setup.guides / (setup.antennas * latest.message_var[user])
-    fitted_var = latest.fixes.cov[user, HEIGHT, HEIGHT]  # of that, only the prior's pull lasts
-    height_var = fitted_var**2 / setup.height_var_m2 if fitted_var > 0 < setup.height_var_m2 else setup.height_var_m2
-    lasting = total_of(setup.survey_var) / setup.antennas + height_var * (setup.samples_per_m / 4) ** 2
-    return float(lasting / (lasting + 1 / (2 * path_snr * setup.used * setup.mean_square_slope)))

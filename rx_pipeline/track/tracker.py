@@ -27,21 +27,19 @@ from rx_pipeline.track.anchors import (
     start_height,
 )
 from rx_pipeline.track.drift import STEADIED_HEIGHT, Steadied, is_spinning, steady
+from rx_pipeline.track.fading import PASSING_S, Fading, lasting_echoes, learn_fading, seen_to_last
 from rx_pipeline.track.gains import Gains, Whiteners, weigh_in_echoes, weigh_in_the_open
 from rx_pipeline.track.hindsight import error_factor
 from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
-from rx_pipeline.track.lasting import Lasting, add_survey, learn_lasting
+from rx_pipeline.track.lasting import BOB_SD_M, Lasting, add_survey, learn_lasting
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
-from rx_pipeline.track.state import ECHO_SHARE, LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict, sure_share
+from rx_pipeline.track.state import LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict
 from rx_pipeline.track.survey import Survey, scale_errors
 from rx_pipeline.watch.changes import has_stepped, is_witness
 from rx_pipeline.watch.findings import Findings
 
 NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
-BOB_SD_M = 0.012  # of a walker's height: a swing has no tails, so the 95 % ellipse holds all of one of 3 cm
 BOB_EVERY = 32  # fixes between checks of what that does to a position
-PASSING_S = 0.008  # in a room, how long the part of a fix's error stays that does not last
-AVERAGED_S, HALVING_WAVELENGTHS = 0.15, 2.2  # the delays' track's memory; a walk in it that halves the echoes' part
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight
@@ -71,9 +69,8 @@ class Tracker(Struct):
         self.apart_m = np.zeros((users, 2))  # what chance does not explain of the distance between the two tracks
         self.apart_cov = np.zeros((2, 2))
         self.left = np.zeros(users, np.bool_)  # the area
-        self.bob_shift_m = np.zeros((users, 2))  # what one deviation of a walker's height does to a fix
         self.walks = np.zeros(users)  # from zero to one
-        self.by_delays = Tracks(users)
+        self.by_delays, self.fading = Tracks(users), Fading(users)
         centre_hz = scenario.radio.carrier_hz + band.offset_hz[band.occupied].mean()
         self.by_phases = PhaseFilters(setup, users * self.uses_phase, centre_hz, in_echoes=in_echoes)
         self.steadied = Steadied(self.by_phases)
@@ -116,6 +113,8 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
     # In the open a true step is proven at once, and a track that waited would let a new index pass for one.
     follow(tracks, latest, user, repeats, has_echoes(work) and is_witness(findings.changes, latest, user))
     learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user], work.reverberance)
+    if has_echoes(work):
+        learn_fading(tracker.fading, tracks, latest, user)
     _follow_height(tracker, latest, user)
     work.survey_var_m2 = findings.survey_var_m2
     # In a room the carrier goes on through a steady misfit, since it is what shows one best.
@@ -140,15 +139,6 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
         return False
     read_timed_pose(work, latest, user)
     return True
-
-
-@inline
-def _lasting_echoes(tracker: Tracker, user: int) -> float:
-    """Their share of a fix's covariance that stays in the track from delays, which is most if the user stands."""
-    work, state, cov = tracker.by_phases, tracker.by_delays.filters.mean[user], tracker.by_delays.filters.cov[user]
-    speed_m_s = sure_share(state, cov, SPEED) * math.hypot(state[SPEED + X], state[SPEED + Y])
-    wavelengths = speed_m_s * AVERAGED_S * work.wavenumber / math.tau
-    return work.reverberance * (ECHO_SHARE + LASTING_SHARE) / (1 + wavelengths / HALVING_WAVELENGTHS)
 
 
 @inline
@@ -209,10 +199,10 @@ def _check_phases(tracker: Tracker, latest: Soundings, user: int) -> None:
 
 @inline
 def _cov_by_delays(tracker: Tracker, user: int, row: int, column: int, by_echoes: float) -> float:
-    lasting = max(tracker.lasting.share[user], by_echoes)
-    by_bobbing = tracker.bob_shift_m[user, row] * tracker.bob_shift_m[user, column]
-    by_lasting = lasting * tracker.lasting.fix_cov[user, row, column]
-    return float(tracker.by_delays.filters.cov[user, row, column] + by_lasting + by_bobbing)
+    lasting = tracker.lasting
+    by_height = (lasting.height_var_m2[user] + BOB_SD_M**2) * lasting.lift[user, row] * lasting.lift[user, column]
+    by_others = max(lasting.share[user], by_echoes) * lasting.fix_cov[user, row, column]
+    return float(tracker.by_delays.filters.cov[user, row, column] + by_others + by_height)
 
 
 @inline
@@ -227,11 +217,11 @@ def _is_surer(tracker: Tracker, user: int) -> bool:
 def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
     """The track on the carrier, unless its phases are rough or its course is in doubt, and the other is surer."""
     state, cov, tracks, work = tracker.state[user], tracker.cov[user], tracker.by_delays, tracker.by_phases
-    ours, bob_m, dilution = tracker.steadied.filters, tracker.bob_shift_m[user], tracker.lasting.dilution[user]
+    ours, dilution, seen = tracker.steadied.filters, tracker.lasting.dilution[user], 0.0
     if latest.fixes.status[user] != ABSENT and tracks.fixes[user] % BOB_EVERY == 2:
         find_height_shift(tracker.sensitivity, latest, user, latest.fixes.pose[user], by_power=True)
         find_dilution(tracker.sensitivity, latest.setup, latest.fixes.pose[user], work.survey_var_m2, dilution)
-        bob_m[X], bob_m[Y] = BOB_SD_M * tracker.sensitivity.shift[X], BOB_SD_M * tracker.sensitivity.shift[Y]
+        assign_values(tracker.lasting.lift[user], tracker.sensitivity.shift)
     locked, by_echoes = tracker.locks.steps[user] > lock.PROBATION_STEPS, LASTING_SHARE * work.reverberance
     unplaced = 1 - work.reverberance * work.places_antennas
     smooth = locked and work.wander_rad2_s[user] < ROUGH_WANDER_RAD2_S
@@ -253,14 +243,16 @@ def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
         tracker.height_var_m2[user] = ours.cov[user, STEADIED_HEIGHT, STEADIED_HEIGHT] + LEAST_HEIGHT_ERROR_M**2
         tracker.height_var_m2[user] += add_survey(tracker.lasting, user, work.survey_var_m2, unplaced, by_echoes, cov)
     else:
-        tracker.mode[user], by_echoes = DELAYS if tracks.alive[user] else NO_TRACK, _lasting_echoes(tracker, user)
+        tracker.mode[user] = DELAYS if tracks.alive[user] else NO_TRACK
+        by_echoes = work.reverberance * lasting_echoes(tracker.fading, tracks, tracker.lasting, user, work.wavenumber)
+        seen = work.reverberance * seen_to_last(tracker.fading, user)
         assign_values(state, tracks.filters.mean[user])
         assign_matrix(cov, tracks.filters.cov[user])
         for row in X, Y:
             for column in X, Y:
                 cov[row, column] = _cov_by_delays(tracker, user, row, column, by_echoes)
     # Both filters are linear. Where that fails, the fixes err the same way for seconds, and nothing averages out.
-    unaveraged = min((cov[X, X] + cov[Y, Y]) / tracker.linear_m**2, 1.0) ** 3
+    unaveraged = min((cov[X, X] + cov[Y, Y]) / tracker.linear_m**2, 1.0) ** 3 * (1 - seen)
     for row in X, Y:
         for column in X, Y:
             cov[row, column] += unaveraged * tracker.lasting.fix_cov[user, row, column]

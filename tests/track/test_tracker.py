@@ -71,6 +71,23 @@ def test_a_track_from_delays_keeps_as_much_of_the_echoes_error_as_a_walk_leaves(
     assert 0.87 < coverage < 0.98  # twelve walkers leave it uncertain by three points
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [{"area.user_height_sd_m": 0.2, "waveguide.survey_sd_m": 0.01}, {}],
+    ids=["a height makes only some of the error", "nobody bobs, so the ceiling's images last"],
+)
+def test_a_track_from_delays_keeps_what_a_height_or_an_image_does_and_no_more(changes):
+    site = scenario_with(IN_A_ROOM, NO_PHASE, changes, {"radio.frame_rate_hz": 200}, base="demo")
+    walks = [with_new_routes(site, seed) for seed in range(4)]
+    deviations = np.array([solve_tracks(Receiver(walk), simulate(walk, 800), skip=300).deviations for walk in walks])
+    assert 0.88 < np.mean(deviations < 5.991) < 0.99
+
+
+def test_echoes_that_change_with_every_fix_leave_a_walker_a_small_ellipse():
+    tracks, _ = walks_in_a_small_room(1, NO_PHASE | {"radio.carrier_hz": 28e9})
+    assert (tracks.coverage > 0.9, np.median(tracks.spread_m) < 2.3 * np.median(tracks.error_m)) == (True, True)
+
+
 def walks_in_a_small_room(seed, changes):
     in_step = {"receiver": {"echoes": True}, "pilots.sequence": "dft", "simulation.full_scale_dbm": None}
     scenario = scenario_with(in_step, crowd(5, seed), changes, {"simulation.seed": seed}, base="tags")
