@@ -28,7 +28,8 @@ class Timing(Struct):
         self.coarse = np.zeros((setup.guides, 2 * setup.subcarriers))  # the same, less their means
         self.response = zero_rows(self.fine.shape[1])
         self.parts = self.response.view(float).reshape(-1, 2, WIDTH)  # its real and imaginary ones
-        self.agreement = np.zeros(2 * self.reach * WIDTH + 1)  # at each shift
+        self.summed = np.zeros(2 * self.reach * WIDTH + 1)  # some waveguides' agreement at each shift
+        self.agreement = np.zeros((setup.guides, len(self.summed)))
 
 
 @kernel
@@ -37,7 +38,8 @@ def find_jump(work: Timing, latest: Soundings, user: int) -> float:
     for guide in range(latest.setup.guides):
         take_profile(work, latest.fixes.channel[user, guide], guide)
         _take_fine(work, latest.message[user, guide], guide)
-    return best_shift(work, work.coarse, 0, latest.setup.guides)
+    compare_profiles(work, work.coarse)
+    return best_shift(work, 0, latest.setup.guides)
 
 
 @kernel
@@ -72,7 +74,7 @@ def unlikeness(work: Timing, before: Array, guide: int, shift: float) -> float:
 
 @inline
 def may_have_shifted(work: Timing, before: Array, guide: int) -> bool:
-    """By more than a sixteenth of a sample. It costs far less than `best_shift`."""
+    """By more than a sixteenth of a sample. It costs far less than `compare_profiles`."""
     nearby = min(unlikeness(work, before, guide, -1 / WIDTH), unlikeness(work, before, guide, 1 / WIDTH))
     return unlikeness(work, before, guide, 0.0) > min(nearby, FAR_UNLIKE)
 
@@ -87,16 +89,24 @@ def expect_profiles(coarse: Array, setup: Setup, pose: Array) -> None:
 
 
 @kernel
-def best_shift(work: Timing, before: Array, first: int, count: int) -> float:
-    """In samples, from these coarse profiles to the last ones taken, on so many waveguides together, counted round."""
-    agreement, best = work.agreement, work.reach * WIDTH
-    fill_values(agreement, 0.0)
-    for number in range(first, first + count):
-        guide = number % len(before)
+def compare_profiles(work: Timing, before: Array) -> None:
+    """How well these coarse ones agree with the last ones taken, at each shift."""
+    for guide, agreement in enumerate(work.agreement):
+        fill_values(agreement, 0.0)
         for point, weight in enumerate(before[guide]):
             shifted = work.fine[guide, point * HALF :]
             for shift in range(len(agreement)):
                 agreement[shift] += weight * shifted[shift]
+
+
+@kernel
+def best_shift(work: Timing, first: int, count: int) -> float:
+    """In samples, by the last comparison, on so many waveguides together, counted round."""
+    agreement, best = work.summed, work.reach * WIDTH
+    fill_values(agreement, 0.0)
+    for number in range(first, first + count):
+        for shift, value in enumerate(work.agreement[number % len(work.agreement)]):
+            agreement[shift] += value
     for shift in range(1, len(agreement) - 1):
         if agreement[shift] > agreement[best]:
             best = shift

@@ -35,7 +35,7 @@ from rx_pipeline.track.lasting import BOB_SD_M, Lasting, add_survey, learn_lasti
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
 from rx_pipeline.track.state import LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict
 from rx_pipeline.track.survey import Survey, scale_errors
-from rx_pipeline.watch.changes import has_stepped, is_witness
+from rx_pipeline.watch.changes import has_stepped, is_on_trial
 from rx_pipeline.watch.findings import Findings
 
 NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
@@ -110,16 +110,17 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
     tracks.alive[user] &= not findings.restart[user]
     findings.restart[user] = False
     repeats = 1 + work.reverberance * max(PASSING_S / max(elapsed_s, 1e-9) - 1, 0.0)
+    stepped, tracked = has_stepped(findings.changes, latest.setup, user), latest.fixes.expected_var_m2[user] < np.inf
+    is_witness = tracked and is_on_trial(findings.changes, latest.setup, user) and not stepped
     # In the open a true step is proven at once, and a track that waited would let a new index pass for one.
-    follow(tracks, latest, user, repeats, has_echoes(work) and is_witness(findings.changes, latest, user))
+    follow(tracks, latest, user, repeats, is_witness and has_echoes(work))
     learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user], work.reverberance)
     if has_echoes(work):
         learn_fading(tracker.fading, tracks, latest, user)
     _follow_height(tracker, latest, user)
     work.survey_var_m2 = findings.survey_var_m2
     # In a room the carrier goes on through a steady misfit, since it is what shows one best.
-    doubted = findings.too_few or has_stepped(findings.changes, latest.setup, user)
-    doubted |= findings.misfits and not has_echoes(work)
+    doubted = findings.too_few or stepped or (findings.misfits and not has_echoes(work))
     if doubted or not (tracker.uses_phase and tracks.alive[user] and elapsed_s >= 0):
         locks.steps[user] = 0
         return False

@@ -15,8 +15,8 @@ from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.numerics.small import fill_values, inner, total_of
 from rx_pipeline.paths import TIME, Setup
 from rx_pipeline.sounding import Soundings
-from rx_pipeline.watch.evidence import TOLERATED_BOB_M, TOLERATED_M, Evidence, lateness
-from rx_pipeline.watch.support import MOST_AGAINST, Support, support_for
+from rx_pipeline.watch.evidence import Evidence, lateness
+from rx_pipeline.watch.support import Support, support_for
 
 SIZE, BEGAN_S, SUPPORT, PROOF, COLUMNS = range(5)  # of a trial; proof is support in which no sounding counts for much
 MOST_FOR, ENOUGH_PROOF = 7.5, 30.0  # nats
@@ -41,13 +41,6 @@ def is_on_trial(changes: Changes, setup: Setup, user: int) -> bool:
 
 
 @inline
-def is_witness(changes: Changes, latest: Soundings, user: int) -> bool:
-    """Whether a first step is on trial against the user's track."""
-    tracked = latest.fixes.expected_var_m2[user] < np.inf
-    return is_on_trial(changes, latest.setup, user) and tracked and not has_stepped(changes, latest.setup, user)
-
-
-@inline
 def has_stepped(changes: Changes, setup: Setup, user: int) -> bool:
     return bool(inner(changes.step[: setup.guides], changes.step) > 0 or changes.step[setup.guides + user] != 0)
 
@@ -61,17 +54,12 @@ def _cause(setup: Setup, user: int, index: int) -> int:
 def try_step(changes: Changes, echoes: Echoes | None, latest: Soundings, user: int, index: int, new: float) -> None:
     """A new size corrects the old one if both fit, and else starts afresh if it has more proof at once."""
     trial, now_s = changes.trials[_cause(latest.setup, user, index)], latest.time_s[user]
-    # A smaller one is no more than the errors of a fix, a survey and a walker's bobbing.
-    least_m = max(math.sqrt(latest.fixes.usual_var_m2[user]), TOLERATED_M + TOLERATED_BOB_M)
-    for_old = for_new = 0.0
-    if trial[SIZE]:
-        for_old = support_for(changes.support, echoes, latest, user, index, trial[SIZE])
-    if abs(new) > least_m * latest.setup.samples_per_m:
-        for_new = support_for(changes.support, echoes, latest, user, index, new)
+    for_old = support_for(changes.support, echoes, latest, user, index, trial[SIZE]) if trial[SIZE] else 0.0
+    for_new = support_for(changes.support, echoes, latest, user, index, new) if new else 0.0
     if for_new > for_old > 0:  # the old one's support counts as far as this sounding bears it out
         trial[SIZE] += (new - trial[SIZE]) * for_new / (for_new + max(trial[SUPPORT], 0.0) * for_old / for_new)
     trial[SUPPORT] += for_old
-    trial[PROOF] += min(max(for_old, -MOST_AGAINST), MOST_FOR)
+    trial[PROOF] += min(for_old, MOST_FOR)
     if min(for_new, MOST_FOR) > max(trial[PROOF], 0.0):
         trial[SIZE], trial[BEGAN_S], trial[SUPPORT], trial[PROOF] = new, now_s, for_new, min(for_new, MOST_FOR)
     if not trial[PROOF] > 0:

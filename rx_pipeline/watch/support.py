@@ -14,8 +14,8 @@ from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.echoes.localizer import Echoes, cost_in_echoes
 from rx_pipeline.locate.open.misfit import inflation
 from rx_pipeline.locate.open.supposition import Supposition, cost_in_the_open
-from rx_pipeline.locate.timing import Timing, best_shift, unlikeness
-from rx_pipeline.paths import TIME
+from rx_pipeline.locate.timing import Timing, best_shift, compare_profiles, unlikeness
+from rx_pipeline.paths import TIME, Setup
 from rx_pipeline.sounding import Soundings
 
 JUMP_COST = 11.5  # nats, of a user who does jump
@@ -36,17 +36,26 @@ class Support(Struct):
         setup, users = latest.setup, len(latest.power)
         self.supposition, self.timing = Supposition(latest), Timing(setup, MOST_SHIFT)
         self.late = np.zeros(setup.guides)  # as supposed
+        # How far each cause's profiles have shifted, and where clocks are free, the others', against which that counts.
+        self.shift, self.others = np.zeros((2, setup.guides + 1))
         self.before = np.zeros((users, *self.timing.coarse.shape))  # each user's profiles without a step,
         self.before_s = np.full(users, -np.inf)  # and in a room, their time
 
 
 @kernel
+def find_shifts(work: Support, setup: Setup, user: int) -> None:
+    compare_profiles(work.timing, work.before[user])
+    for guide in range(setup.guides):
+        work.others[guide] = best_shift(work.timing, guide + 1, setup.guides - 1) if setup.unknowns > TIME else 0.0
+        work.shift[guide] = best_shift(work.timing, guide, 1) - work.others[guide]
+    work.shift[setup.guides] = best_shift(work.timing, 0, setup.guides)
+
+
+@kernel
 def support_for(work: Support, echoes: Echoes | None, latest: Soundings, user: int, index: int, size: float) -> float:
     """`index` is a waveguide's, or after the last of them, the user's own."""
-    by_profiles = 0.0 if echoes is None else _by_profiles(work, latest, user, index, size)
-    if not work.track_counts:
-        return by_profiles - TOLL_OF_PROFILES
-    return by_profiles + max(_by_track(work, echoes, latest, user, index, size), -MOST_AGAINST)
+    by_track = _by_track(work, echoes, latest, user, index, size) if work.track_counts else -TOLL_OF_PROFILES
+    return by_track if echoes is None else by_track + _by_profiles(work, latest, user, index, size)
 
 
 @kernel
@@ -63,7 +72,7 @@ def _by_track(work: Support, echoes: Echoes | None, latest: Soundings, user: int
     for steady in 0.0, work.steady_size:
         if cost < without:
             without = min(without, _cost(work, echoes, latest, user, work.steady_guide, steady))
-    return float((without - cost) / noise - toll)
+    return float(max((without - cost) / noise - toll, -MOST_AGAINST))
 
 
 @kernel
@@ -71,10 +80,9 @@ def _by_profiles(work: Support, latest: Soundings, user: int, index: int, size: 
     """A step must beat the shifts that fading and walking explain, and where clocks are free, any that all share."""
     setup, timing, before, gained = latest.setup, work.timing, work.before[user], 0.0
     excused = BY_FADING + BRISK_M_S * abs(latest.time_s[user] - work.before_s[user]) * setup.samples_per_m
-    shared = best_shift(timing, before, 0, setup.guides) if setup.unknowns > TIME else 0.0
-    others = best_shift(timing, before, index + 1, setup.guides - 1) if setup.unknowns > TIME else 0.0
+    shared = work.shift[setup.guides] * (setup.unknowns > TIME)
     for guide in range(setup.guides):
-        late = others + size * (index in (guide, setup.guides))
+        late = work.others[index] + size * (index in (guide, setup.guides))
         nearer = min(max(late, shared - excused), shared + excused)
         without = min(unlikeness(timing, before, guide, shared), unlikeness(timing, before, guide, nearer))
         gained += math.log((without + LEAST_UNLIKE) / (unlikeness(timing, before, guide, late) + LEAST_UNLIKE))

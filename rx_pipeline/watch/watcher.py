@@ -63,7 +63,7 @@ def watch(watcher: Watcher, echoes: Echoes | None, latest: Soundings) -> None:
             if echoes is None:
                 if credit >= 1:
                     residual_in_the_open(_residual(watcher), latest, user)
-                try_steps_in_the_open(findings.changes, latest, user, tracked, findings.gross)
+                try_steps_in_the_open(findings.changes, latest, user, findings.gross)
             else:
                 if credit >= 1:
                     residual_in_echoes(_residual(watcher), echoes, latest, user)

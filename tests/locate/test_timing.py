@@ -28,8 +28,8 @@ def test_a_jump_is_the_peak_of_the_amplitudes_cross_correlation():
 def test_a_shift_is_measured_on_the_chosen_waveguides(first, count, expected):
     latest, channel = sounded("shared")
     latest.fixes.channel[0], latest.message[0] = to_rows(channel), to_rows(delayed(channel, [5, -0.45, 5]))
-    find_jump(timing := Timing(latest.setup, 6), latest, 0)  # it takes both profiles
-    assert best_shift(timing, timing.coarse, first, count) == pytest.approx(expected, abs=0.02)
+    find_jump(timing := Timing(latest.setup, 6), latest, 0)  # it takes and compares the profiles
+    assert best_shift(timing, first, count) == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize("shift", [0, 0.375, -2.5])
