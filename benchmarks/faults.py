@@ -1,6 +1,6 @@
 """How soon faults are noticed, and false alarms.
 
-python -m benchmarks.faults [faults] [steps] [healthy] [drawn] [struck] [bursts]
+python -m benchmarks.faults [faults] [steps] [healthy] [drawn] [by_delays] [struck] [bursts]
 """
 
 import itertools
@@ -13,7 +13,7 @@ from benchmarks.accuracy import row
 from benchmarks.tags import pieces
 from rx_pipeline import Receiver
 from rx_pipeline.front.counts import Counts
-from tests.helpers import IN_A_ROOM, ROOM, SHADOWS, scenario_with, simulate, squared_errors
+from tests.helpers import IN_A_ROOM, NO_PHASE, ROOM, SHADOWS, scenario_with, simulate, squared_errors
 from tests.random_sites import random_site, struck_site
 from tests.sites import FREE, RODS
 from tests.tags import crowd
@@ -137,6 +137,21 @@ def drawn(seeds=range(3000, 3300)):
         sum_up("drawn at random, " + ("with walls" if echoes else "in the open"), walking, some)
 
 
+def by_delays(seeds=range(8000, 8300)):
+    """Walkers' tracks without the carrier. One site's walks are few, so the sites' tenth and ninetieth parts follow."""
+    runs = defaultdict(list)
+    for site in map(random_site, seeds):
+        if site.users[0].waypoints_m:
+            *_, squared, error_m, spread_m = watched(scenario_with(NO_PHASE, base=site))
+            figures = np.mean(squared < 5.991), np.median(spread_m) / np.median(error_m), np.mean(squared > 25)
+            runs["with walls" if site.receiver.echoes else "in the open"].append(figures)
+    for name, some in sorted(runs.items()):
+        coverage, oversize, wild = np.transpose(some)
+        low, middle, high = np.quantile(oversize, [0.1, 0.5, 0.9])
+        sizes = f"{middle:.1f}", f"{low:.1f} to {high:.1f}", f"{sum(oversize > 3)}"
+        row(name, str(len(some)), f"{coverage.mean():.1%}", f"{wild.mean():.2%}", *sizes)
+
+
 def struck(seeds=range(6000, 6300)):
     runs = defaultdict(list)
     for site, kind, _ in (struck_site(seed, FROM_S) for seed in seeds):
@@ -175,6 +190,6 @@ def found_in_stream(scenario, seconds):
 
 
 if __name__ == "__main__":
-    for part in faults, steps, healthy, drawn, struck, bursts:
+    for part in faults, steps, healthy, drawn, by_delays, struck, bursts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

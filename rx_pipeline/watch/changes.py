@@ -56,7 +56,7 @@ def try_step(changes: Changes, echoes: Echoes | None, latest: Soundings, user: i
     trial, now_s = changes.trials[_cause(latest.setup, user, index)], latest.time_s[user]
     for_old = support_for(changes.support, echoes, latest, user, index, trial[SIZE]) if trial[SIZE] else 0.0
     for_new = support_for(changes.support, echoes, latest, user, index, new) if new else 0.0
-    if for_new > for_old > 0:  # the old one's support counts as far as this sounding bears it out
+    if min(for_new, for_old) > 0:  # the old one's support counts as far as this sounding bears it out
         trial[SIZE] += (new - trial[SIZE]) * for_new / (for_new + max(trial[SUPPORT], 0.0) * for_old / for_new)
     trial[SUPPORT] += for_old
     trial[PROOF] += min(for_old, MOST_FOR)

@@ -24,10 +24,11 @@ LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 MOST_SCATTER, MOST_LEFTOVER = 9.0, 3.0  # an observation counts as no worse, so that a few cannot outweigh the rest
 # A user's sums. The excess scatter and the leftover allow for the tolerated errors.
 WEIGHT, OBSERVATIONS, PLACES, SCATTER, EXCESS_SCATTER, LEFTOVER = range(6)
-SNR, LOW_SNR, DIRECT, SPILT, SILENCE = range(1, 6)  # a waveguide's, after its weight; the second counts up to one
+SNR, LOW_SNR, DIRECT, SILENCE = range(1, 5)  # a waveguide's, after its weight; the second counts up to one
 # Both are *causes* that can be late. The recent sums are forgotten so many times as fast, so they follow a drift.
 LATE_SCORE, LATE_INFORMATION, RECENT_SCORE, RECENT_INFORMATION, RECENT_WEIGHT, RECENT_SQUARES, COLUMNS = range(6, 13)
 RECENT_HASTE = 6.0
+TO_JUDGE = 96.0  # a step's chi-square, if the residuals showed all of it
 DEAD_SNR, DEAD_SHARE = 0.25, 0.02  # a dead waveguide is below both; the second is of the best one's SNR
 SURE_SILENCE = 24 * DEAD_SNR  # by how much it has lately been below them, in all: then its loud past says nothing
 
@@ -77,18 +78,16 @@ def add_residual(
         own, snr, own_weight = evidence.guides[guide], residual.snr[guide], weight * (not alone)
         tolerated = max(snr, 0.0) * setup.mean_square_slope * evidence.tolerated_var
         sums[LEFTOVER] += weight * min(residual.leftover[guide] / (1 + tolerated), MOST_LEFTOVER) / setup.guides
-        spilt = (residual.leftover[guide] - 1) / max(snr, 1.0)  # the share of the power that the fix leaves
-        for column, value in enumerate((1.0, snr, min(snr, 1.0), residual.direct[guide], spilt)):
+        for column, value in enumerate((1.0, snr, min(snr, 1.0), residual.direct[guide])):
             own[column] += own_weight * value
         own[SILENCE] = max(own[SILENCE] + dead_snr(total_of(residual.snr) / setup.guides) - snr, 0.0)
         own[LOW_SNR] *= own[SILENCE] < SURE_SILENCE
     # A large scatter only limits an observation's say. Were that to shrink, a growing fault would hide.
-    for_site = informative / max(1.0, leftover, np.sqrt(scatter)) * (not alone)
-    robust = informative / max(1.0, scatter / 3, leftover)
-    add_equations(evidence.delays, equations, for_site)
+    robust = informative / max(1.0, leftover, np.sqrt(scatter))
+    add_equations(evidence.delays, equations, robust * (not alone))
     _add_lateness(sums, along_delay(equations, setup, setup.guides), robust)
     for guide in range(setup.guides):
-        _add_lateness(evidence.guides[guide], along_delay(equations, setup, guide), for_site)
+        _add_lateness(evidence.guides[guide], along_delay(equations, setup, guide), robust * (not alone))
     if residual.extras and not alone:
         add_equations(evidence.causes, equations, robust)
         by_power = 2 * (leftover - 1) * setup.guides * setup.used
@@ -147,10 +146,12 @@ def lateness(evidence: Evidence, cause: int) -> tuple[float, float, float]:
 
 
 @inline
-def forget(evidence: Evidence, kept: float) -> None:
+def forget(evidence: Evidence, step: Array, kept: float) -> None:
+    """What speaks of a cause's `step` is kept until it is ample to judge that, however small it is."""
     for sums in evidence.delays.values, evidence.causes.values:
         scale_values(sums, kept)
     recently_kept = kept**RECENT_HASTE
-    for sums in evidence.sums:
-        scale_values(sums[:RECENT_SCORE], kept)
+    for cause, sums in enumerate(evidence.sums):
+        too_little = 0 < kept * step[cause] ** 2 * sums[LATE_INFORMATION] < 2 * TO_JUDGE
+        scale_values(sums[: LATE_SCORE if too_little else RECENT_SCORE], kept)
         scale_values(sums[RECENT_SCORE:], recently_kept)

@@ -19,12 +19,12 @@ BY_WALLS = 8.0  # deviations of a first path's lateness
 
 
 @kernel
-def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, lost: bool) -> None:
-    """A fix that strays, or suddenly misfits, proposes the steps that explain it best, unless all are `lost`."""
+def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int) -> None:
+    """A fix that strays, or suddenly misfits, proposes the steps that explain it best."""
     setup, fixes, work, pose = latest.setup, latest.fixes, changes.support, changes.support.supposition.pose
     proposes = fixes.strays[user] or fixes.misfit[user] > 2 * max(changes.misfit[user], setup.limits.misfit)
     changes.misfit[user] += (fixes.misfit[user] - changes.misfit[user]) / MISFIT_MEMORY
-    if work.track_counts and ((proposes and not lost) or is_on_trial(changes, setup, user)):
+    if work.track_counts and (proposes or is_on_trial(changes, setup, user)):
         work.by_fix = cost_of_fix(work.supposition, latest, user)
         _take_profiles(changes, latest, user)
         copy_pose(pose, fixes.expected[user])
@@ -33,7 +33,7 @@ def try_steps_in_the_open(changes: Changes, latest: Soundings, user: int, lost: 
         find_shifts(work, setup, user)
         for index in range(changes.shown):
             pose[TIME] = fixes.expected[user, TIME] + work.others[index]
-            new = best_size(work, None, latest, user, index, work.shift[index]) if proposes and not lost else 0.0
+            new = best_size(work, None, latest, user, index, work.shift[index]) if proposes else 0.0
             try_step(changes, None, latest, user, index, new * (abs(new) > _least_step(latest, user)))
 
 

@@ -15,7 +15,7 @@ from rx_pipeline.locate.echoes.localizer import Echoes, learn_from_fix
 from rx_pipeline.locate.echoes.room import reverberance
 from rx_pipeline.numerics.small import fill_values
 from rx_pipeline.sounding import ABSENT, AMBIGUOUS, Soundings, fresh_users
-from rx_pipeline.watch.changes import believe_step, has_stepped
+from rx_pipeline.watch.changes import believe_step, has_stepped, is_on_trial
 from rx_pipeline.watch.evidence import LEAST_LASTING, Evidence, add_residual, forget
 from rx_pipeline.watch.findings import Findings, draw_conclusions, qualify_fix
 from rx_pipeline.watch.proposals import try_steps_in_echoes, try_steps_in_the_open
@@ -63,7 +63,7 @@ def watch(watcher: Watcher, echoes: Echoes | None, latest: Soundings) -> None:
             if echoes is None:
                 if credit >= 1:
                     residual_in_the_open(_residual(watcher), latest, user)
-                try_steps_in_the_open(findings.changes, latest, user, findings.gross)
+                try_steps_in_the_open(findings.changes, latest, user)
             else:
                 if credit >= 1:
                     residual_in_echoes(_residual(watcher), echoes, latest, user)
@@ -102,9 +102,10 @@ def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
     cause, straying = believe_step(findings.changes, evidence, latest.setup, user), 0
     for other in range(len(watcher.strays) * (watcher.strays[user] > 0 and not watcher.gathers)):
         straying += watcher.strays[other] >= JUMP_STRAYS and abs(now_s - watcher.heard_s[other]) < MEMORY_S
-    jumped, slipped = straying > max(JUMP_SHARE * watcher.active, 1), 0 <= cause < latest.setup.guides
+    explained = is_on_trial(findings.changes, latest.setup, user) or has_stepped(findings.changes, latest.setup, user)
+    jumped, slipped = straying > max(JUMP_SHARE * watcher.active, 1.0 * explained), 0 <= cause < latest.setup.guides
     if jumped or slipped:  # whatever has happened, the evidence from before says nothing of it
-        forget(evidence, 0.0)
+        forget(evidence, findings.changes.step, 0.0)
         findings.jumped_s = np.nan if slipped else now_s
     if slipped:
         fill_values(findings.restart, value=True)
@@ -123,7 +124,7 @@ def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
         return
     due = watcher.observations % max(CONCLUDE_EVERY, latest.setup.antennas) == 0 and not watcher.gathers
     if cause >= 0 or jumped or due:
-        forget(evidence, math.exp(-watcher.unforgotten))
+        forget(evidence, findings.changes.step, math.exp(-watcher.unforgotten))
         draw_conclusions(findings, evidence, latest, now_s)
         findings.reverberant &= math.isnan(watcher.fitted_s) and math.isnan(findings.jumped_s)  # no room begins late
         fits = not findings.misfits and watcher.observations > FIRST_OBSERVATIONS

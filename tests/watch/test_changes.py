@@ -19,7 +19,7 @@ from tests.helpers import (
     solve_all,
 )
 from tests.homes import home
-from tests.random_sites import struck_site
+from tests.random_sites import random_site, struck_site
 from tests.tags import OPEN, tag_site, with_new_routes
 from tests.trouble import BEFORE, FROM_S, NARROW, run
 
@@ -319,3 +319,20 @@ def test_a_trial_that_drags_on_leaves_no_fix_without_a_track():
     scenario, *_ = struck_site(6055)
     estimates = Receiver(scenario).process_many(simulate(scenario, 100).samples)
     assert all(fix.track for estimate in estimates for fix in estimate.users if fix.status != "absent")
+
+
+def test_a_lone_users_jump_that_no_step_explains_is_not_outvoted_by_the_room():
+    swapped = {"simulation.cable_order": [2, 1, 3], "simulation.faults_from_s": 1}
+    scenario = scenario_with(swapped, base=random_site(9084))
+    outcomes = solve_all(receiver := Receiver(scenario), simulate(scenario, 400), skip=200)
+    assert (outcomes.wild, [each.kind for each in receiver.findings()]) == (0, ["site-mismatch"])
+
+
+@pytest.mark.parametrize(("samples", "kinds"), [(0, []), (0.15, ["delay-offset"])], ids=["false", "true"])
+def test_a_step_too_small_for_a_few_seconds_to_judge_is_judged_by_more(samples, kinds):
+    fault = {"radio.frame_rate_hz": 10, "waveguide.1.fault.delay_s": samples * 1e-8}
+    receiver = Receiver(scenario := scenario_with(IN_A_ROOM, fault, base="demo"))
+    changes = receiver.frames.back.watcher.findings.changes
+    changes.step[0], changes.last_s = 0.15, 0
+    receiver.process_many(simulate(scenario, 300).samples)
+    assert [each.kind for each in receiver.findings()] == kinds
