@@ -1,6 +1,6 @@
 """How soon faults are noticed, and false alarms.
 
-python -m benchmarks.faults [faults] [steps] [healthy] [drawn] [by_delays] [struck] [bursts]
+python -m benchmarks.faults [faults] [steps] [healthy] [drawn] [by_delays] [struck] [troubled] [bursts]
 """
 
 import itertools
@@ -138,7 +138,7 @@ def drawn(seeds=range(3000, 3300)):
 
 
 def by_delays(seeds=range(8000, 8300)):
-    """Walkers' tracks without the carrier. One site's walks are few, so the sites' tenth and ninetieth parts follow."""
+    """Walkers' tracks without the carrier."""
     runs = defaultdict(list)
     for site in map(random_site, seeds):
         if site.users[0].waypoints_m:
@@ -147,8 +147,7 @@ def by_delays(seeds=range(8000, 8300)):
             runs["with walls" if site.receiver.echoes else "in the open"].append(figures)
     for name, some in sorted(runs.items()):
         coverage, oversize, wild = np.transpose(some)
-        low, middle, high = np.quantile(oversize, [0.1, 0.5, 0.9])
-        sizes = f"{middle:.1f}", f"{low:.1f} to {high:.1f}", f"{sum(oversize > 3)}"
+        sizes = f"{np.median(oversize):.1f}", f"{sum(oversize > 3)}"
         row(name, str(len(some)), f"{coverage.mean():.1%}", f"{wild.mean():.2%}", *sizes)
 
 
@@ -160,6 +159,25 @@ def struck(seeds=range(6000, 6300)):
     for name, some in sorted(runs.items()):
         named, wild = np.transpose(some)
         row(name, f"{named.sum():.0f} of {len(some)}", f"{wild.mean():.1%}", f"{sum(wild > 0.05)}", f"{wild.max():.0%}")
+
+
+def troubled(seeds=range(9300, 9460)):
+    """Faults that are no step, on sites that are drawn at random."""
+    runs = defaultdict(list)
+    for seed in seeds:
+        site, random = random_site(seed), np.random.default_rng(seed)
+        drift = random.choice([-1, 1]) * np.exp(random.uniform(*np.log([0.02, 0.3]))) / site.radio.sample_rate_hz
+        name, fault = [
+            ("one waveguide drifts", {"waveguide.1.fault.drift_s_per_s": drift}),
+            ("all waveguides drift", {"waveguide.fault.drift_s_per_s": drift}),
+            ("two cables are swapped", {"simulation.cable_order": [2, 1, 3, 4][: len(site.waveguides)]}),
+            ("crosstalk", {"waveguide.fault.leak_db": random.uniform(-25, -12)}),
+        ][seed % 4]
+        kinds, wild, *_ = watched(scenario_with(fault, {"simulation.faults_from_s": FROM_S}, base=site))
+        runs[name, "with walls" if site.receiver.echoes else "in the open"].append((any(kinds), wild))
+    for names, some in sorted(runs.items()):
+        noticed, wild = np.transpose(some)
+        row(*names, f"{noticed.sum():.0f} of {len(some)}", f"{wild.mean():.1%}", f"{wild.max():.0%}")
 
 
 def sum_up(name, walking, runs):
@@ -190,6 +208,6 @@ def found_in_stream(scenario, seconds):
 
 
 if __name__ == "__main__":
-    for part in faults, steps, healthy, drawn, by_delays, struck, bursts:
+    for part in faults, steps, healthy, drawn, by_delays, struck, troubled, bursts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

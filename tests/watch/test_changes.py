@@ -328,6 +328,13 @@ def test_a_lone_users_jump_that_no_step_explains_is_not_outvoted_by_the_room():
     assert (outcomes.wild, [each.kind for each in receiver.findings()]) == (0, ["site-mismatch"])
 
 
+def test_a_lone_runners_corners_are_no_jump():
+    runner = {"id": "a", "waypoints_m": [[-6, -6], [6, -6], [6, 6]], "speed_m_s": 5}
+    receiver = Receiver(scenario := scenario_with({"user": [runner], "radio.frame_rate_hz": 10}, base="demo"))
+    statuses = np.array(receiver.process_many(simulate(scenario, 32).samples).status)
+    assert (np.sum(statuses == "degraded") >= 3, receiver.findings()) == (True, [])
+
+
 @pytest.mark.parametrize(("samples", "kinds"), [(0, []), (0.15, ["delay-offset"])], ids=["false", "true"])
 def test_a_step_too_small_for_a_few_seconds_to_judge_is_judged_by_more(samples, kinds):
     fault = {"radio.frame_rate_hz": 10, "waveguide.1.fault.delay_s": samples * 1e-8}
