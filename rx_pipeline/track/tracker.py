@@ -39,7 +39,7 @@ from rx_pipeline.watch.changes import has_stepped, is_on_trial
 from rx_pipeline.watch.findings import Findings
 
 NO_TRACK, DELAYS, CARRIER = range(3)  # a user's mode
-BOB_EVERY = 32  # fixes between checks of what that does to a position
+BOB_EVERY = 32  # fixes between checks of what a height does to a position
 WALKING_M_S, WALKED_S = 0.5, 10.0  # from this speed on a user's fixes bob, for so long
 ROUGH_WANDER_RAD2_S = 0.01  # with more, the carrier is worth its risk only where echoes spoil the fixes
 SURE_COHERENCE, SURE_FACTOR = 0.75, 3.0  # the second is of a covariance, by hindsight

@@ -24,7 +24,7 @@ LEAST_INFORMATION = 1.0  # a delay that is not known to a sample says nothing
 MOST_SCATTER, MOST_LEFTOVER = 9.0, 3.0  # an observation counts as no worse, so that a few cannot outweigh the rest
 # A user's sums. The excess scatter and the leftover allow for the tolerated errors.
 WEIGHT, OBSERVATIONS, PLACES, SCATTER, EXCESS_SCATTER, LEFTOVER = range(6)
-SNR, LOW_SNR, DIRECT, SILENCE = range(1, 5)  # a waveguide's, after its weight; the second counts up to one
+SNR, LOW_SNR, DIRECT, SPILT, SILENCE = range(1, 6)  # a waveguide's, after its weight; the second counts up to one
 # Both are *causes* that can be late. The recent sums are forgotten so many times as fast, so they follow a drift.
 LATE_SCORE, LATE_INFORMATION, RECENT_SCORE, RECENT_INFORMATION, RECENT_WEIGHT, RECENT_SQUARES, COLUMNS = range(6, 13)
 RECENT_HASTE = 6.0
@@ -78,7 +78,8 @@ def add_residual(
         own, snr, own_weight = evidence.guides[guide], residual.snr[guide], weight * (not alone)
         tolerated = max(snr, 0.0) * setup.mean_square_slope * evidence.tolerated_var
         sums[LEFTOVER] += weight * min(residual.leftover[guide] / (1 + tolerated), MOST_LEFTOVER) / setup.guides
-        for column, value in enumerate((1.0, snr, min(snr, 1.0), residual.direct[guide])):
+        spilt = (residual.leftover[guide] - 1) / max(snr, 1.0)  # the share of the power that the fix leaves
+        for column, value in enumerate((1.0, snr, min(snr, 1.0), residual.direct[guide], spilt)):
             own[column] += own_weight * value
         own[SILENCE] = max(own[SILENCE] + dead_snr(total_of(residual.snr) / setup.guides) - snr, 0.0)
         own[LOW_SNR] *= own[SILENCE] < SURE_SILENCE

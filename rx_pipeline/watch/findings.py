@@ -29,7 +29,7 @@ HARMLESS = 0.3  # a delay error of this many of one observation's deviations
 SURVEY_SEEN, LEAST_SEEN = 0.55, 0.06  # the share of its variance that the residuals show: as a rule, and with bad luck
 NOISE_KEPT = 0.35  # of the information, in the scores' variance: weights and forgetting count twice in that
 WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
-LEAST_DIRECT = 0.2  # of a waveguide's power
+LEAST_DIRECT, LEAST_ECHOES = 0.2, 0.02  # of a waveguide's power: a smaller leftover is rather a path out of place
 MOST_SHOWN = 2.5  # of a true step, by the residuals; with more it was the start of a drift
 NEARLY, MOSTLY = 0.6, 0.6  # of the signs that make a site misfit; of what all causes explain
 FITTING = 1.5  # the most scatter of fixes that fit
@@ -69,7 +69,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     excused, support = EXCUSED if findings.misfits else 1.0, findings.changes.support
     tolerated = evidence.tolerated_var + 2 * (evidence.unstated_var + latest.late_var)
     weight, scatter, leftover = _judge_users(findings, evidence, setup, tolerated, now_s)
-    lost = _judge_guides(findings, evidence, setup, now_s)
+    lost, spilt = _judge_guides(findings, evidence, setup, now_s)
     _learn_survey(findings, evidence, setup)
     findings.biased = _weigh_delay_errors(findings, evidence, setup, 2 * latest.late_var) > 0.5
     bias = _weigh_delay_errors(findings, evidence, setup, tolerated)
@@ -78,7 +78,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     notable = findings.suspicion > excused * max(by_chance, 1.0)
     spills = leftover - 1 > (0.3 + 1.5 / math.sqrt(weight)) * strictness and not evidence.in_echoes
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
-    findings.reverberant = spills and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
+    findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
     surest, signs = 0.0, findings.suspicion / max(by_chance, 1.0) * evidence.in_echoes
     for guide in range(setup.guides):
         size, information, drift = lateness(evidence, guide)
@@ -159,10 +159,10 @@ def _judge_users(
 
 
 @inline
-def _judge_guides(findings: Findings, evidence: Evidence, setup: Setup, now_s: float) -> bool:
-    """Returns whether one has power but no direct paths."""
+def _judge_guides(findings: Findings, evidence: Evidence, setup: Setup, now_s: float) -> tuple[bool, float]:
+    """Returns whether one has power but no direct paths, and the share of the power that the fixes leave."""
     weight, strictness = evidence.guides[0, WEIGHT] + 1e-9, 0.5 if findings.misfits else 1.0
-    best, heard_antennas, lost = 0.0, 0, False
+    best, heard_antennas, lost, spilt = 0.0, 0, False, 0.0
     for sums in evidence.guides:
         best = max(best, sums[column.SNR] / weight)
     for guide, sums in enumerate(evidence.guides):
@@ -173,9 +173,9 @@ def _judge_guides(findings: Findings, evidence: Evidence, setup: Setup, now_s: f
             findings.heard_s[guide] = now_s if low_snr > 0.9 else findings.heard_s[guide]
         heard_antennas += 0 if findings.dead[guide] else antenna_count(setup, guide)
         weak = sums[column.DIRECT] / weight * strictness < LEAST_DIRECT * setup.blend**2
-        lost |= bool(weak and sums[column.SNR] > weight * strictness)
+        lost, spilt = lost or (weak and sums[column.SNR] > weight * strictness), spilt + sums[column.SPILT] / weight
     findings.too_few = heard_antennas <= setup.unknowns
-    return lost
+    return lost, spilt / setup.guides
 
 
 @inline

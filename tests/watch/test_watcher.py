@@ -218,3 +218,10 @@ def test_swapped_cables_are_not_taken_for_a_room():
         receiver.process_many(samples)
         looks += kinds(receiver)
     assert looks.count("site-mismatch") >= 27
+
+
+def test_misplaced_antennas_are_no_room_however_loud_the_users_are():
+    changes = {"radio.frame_rate_hz": 100, "simulation.survey_sd_m": 0.03, "simulation.tx_power_dbm": 25}
+    receiver = Receiver(scenario := scenario_with(changes, base="demo"))
+    receiver.process_many(simulate(scenario, 300).samples)
+    assert [finding.kind for finding in receiver.findings()] == ["site-mismatch"]
