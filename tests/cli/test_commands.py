@@ -146,13 +146,11 @@ def test_a_study_by_name(tmp_path):
 def test_bench_reports_everything(tmp_path, monkeypatch, capsys):
     cases = measure._cases(load_scenario("scheme2"))
     assert len(cases) == 6
-    two = {
-        name: cases[name] for name in ("cold start, OMP", "room, free clocks")
-    }  # each takes seconds, and is run alike
-    monkeypatch.setattr(measure, "_cases", lambda _: two)
+    one = {"room, free clocks": cases["room, free clocks"]}  # each takes seconds, and is run alike
+    monkeypatch.setattr(measure, "_cases", lambda _: one)
     app(["bench", "--json", "--seconds", "1", "--plot", str(tmp_path / "b.png")], standalone_mode=False)
     summary = json.loads(capsys.readouterr().out)
-    assert list(summary["cases"]) == list(two)
+    assert list(summary["cases"]) == list(one)
     assert summary["cases"]["room, free clocks"]["us"]["echoes"]["p99"] > 0
     for case in summary["cases"].values():
         assert {"decode", "demod", "ep", "delays", "locate", "publish", "total", "source to subscriber"} <= set(

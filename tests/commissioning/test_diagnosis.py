@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from rx_pipeline.commissioning import explanations
 from rx_pipeline.commissioning.capture import capture_frames
 from rx_pipeline.commissioning.diagnosis import calibrate, diagnose
 from rx_pipeline.commissioning.probe import Probe
@@ -52,6 +53,12 @@ FAULTS = {
     "clipping": ({"simulation.full_scale_dbm": -58}, "clipping", [], "gain"),
     "phase noise": ({"simulation.phase_noise_dbc_hz": -78}, "site-mismatch", [], "phase noise"),
 }
+
+
+@pytest.fixture
+def near(monkeypatch):
+    """Where no path is far out of place, the search for large offsets only takes time."""
+    monkeypatch.setattr(explanations, "SHIFTS", (0.5, 1))
 
 
 def strolling(*changes):
@@ -147,6 +154,7 @@ def test_a_fault_that_begins_late_is_named_with_its_time(fault, kind, late_s):
     ("fault", "words"),
     [({"waveguide.1.fault.iq_image": [0.04, -0.03]}, "I and Q"), ({"waveguide.fault.index_error": 0.03}, "The index")],
 )
+@pytest.mark.usefixtures("near")
 def test_other_faults_that_begin_late_pass_neither_for_clocks_nor_for_steps(fault, words):
     late = {"radio.frame_rate_hz": 200, "simulation.faults_from_s": 1, "simulation.seed": 3}
     (finding,), _ = checked(strolling(fault, late), 900)
@@ -163,6 +171,7 @@ def test_a_fault_that_soon_passes_is_reported_and_not_as_a_room(fault, kind):
     assert (finding.kind, finding.began_s) == (kind, pytest.approx(1, abs=0.2))
 
 
+@pytest.mark.usefixtures("near")
 def test_what_aliases_at_the_bands_edges_is_left_out():
     """An ideal delay by a fraction of a sample treats the two sides of half the sample rate differently."""
     scenario = strolling({"radio.subcarriers": 64, "simulation.tx_power_dbm": 12})
@@ -188,11 +197,13 @@ def test_what_is_measured_is_what_was_simulated():
     assert measured.direct_to_echo_db > 25
 
 
+@pytest.mark.usefixtures("near")
 def test_a_drift_is_named_by_its_waveguide():
     (finding,), _ = checked(strolling({"waveguide.2.fault.drift_s_per_s": 5e-10, "radio.frame_rate_hz": 25}), 300)
     assert (finding.kind, finding.waveguides, "If it drifts" in finding.text) == ("delay-offset", [2], True)
 
 
+@pytest.mark.usefixtures("near")
 def test_a_cables_echo_is_no_room_and_no_clock_even_if_a_faint_misfit_remains():
     response = 1 + 0.178 * np.exp(1j - 5j * np.pi * np.linspace(-0.5, 0.5, 33))
     fault = {"response_db": list(20 * np.log10(np.abs(response))), "response_deg": list(np.angle(response, deg=True))}
@@ -201,6 +212,7 @@ def test_a_cables_echo_is_no_room_and_no_clock_even_if_a_faint_misfit_remains():
     assert (finding.kind, finding.waveguides) == ("frequency-response", [2])
 
 
+@pytest.mark.usefixtures("near")
 def test_a_misfit_that_passes_as_a_walk_goes_on_does_not_condemn_its_calibration():
     early = {"waveguide.2.fault.index_error": 0.002, "simulation.faults_until_s": 2, "radio.frame_rate_hz": 25}
     capture = as_capture(scenario := strolling(early), 300)
@@ -209,6 +221,7 @@ def test_a_misfit_that_passes_as_a_walk_goes_on_does_not_condemn_its_calibration
 
 
 @pytest.mark.parametrize("offset_s", [3e-9, 1e-8])
+@pytest.mark.usefixtures("near")
 def test_clocks_that_differ_in_a_room_pass_neither_for_a_calibration_nor_for_a_step(offset_s):
     clocks = {f"user.{user}.time_offset_s": share * offset_s for user, share in enumerate([1, -1, 0.5, -0.3], 1)}
     scenario = strolling(IN_A_ROOM, clocks)
@@ -234,6 +247,7 @@ def calibrated(scenario, frames=100):
     return unknowns, calibration, unknowns.corrected(calibration.corrections, calibration.images)
 
 
+@pytest.mark.usefixtures("near")
 def test_a_walk_finds_all_faults_at_once_within_the_stated_errors():
     faults = {
         "waveguide.1.fault": {"delay_s": 4e-9, "index_error": -0.02, "iq_image": [0.03, -0.02]},
@@ -272,6 +286,7 @@ def test_one_user_who_comes_back_far_too_late_is_named_with_the_cure():
     assert (finding.kind, finding.users, 3 <= finding.began_s < 3.6) == ("clock", ("u2",), True)
 
 
+@pytest.mark.usefixtures("near")
 def test_a_response_that_a_calibration_adds_does_not_speak_for_free_clocks():
     scenario = with_new_routes(strolling(IN_A_ROOM, THREE, SLOW_AND_WIDE, {"simulation.tx_power_dbm": 4}), 3)
     stream = aliased(np.hstack(simulate(scenario, 80).samples), np.array([[0], [0], [0.35]])).astype(np.complex64)

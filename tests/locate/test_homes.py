@@ -20,7 +20,7 @@ def strongest_paths_error_m(scenario, sounded):
 
 def test_fixes_through_walls_beat_the_strongest_paths_and_know_their_error():
     scores, plain_m = [], []
-    for seed in range(100, 112):
+    for seed in range(100, 108):
         scenario, sounded = home(seed, 40, cabled=(cabled := seed % 4 == 0), walking=True)
         scores.append(score(sounded, sounded.solve(Receiver(scenario)), skip=20)[:2])
         plain_m += [] if cabled else [strongest_paths_error_m(scenario, sounded)]

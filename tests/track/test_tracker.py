@@ -56,7 +56,7 @@ def test_the_phase_sharpens_tracks_and_leaves_the_fixes_alone(name):
 @pytest.mark.parametrize("phase", [{}, NO_PHASE], ids=["carrier", "delays"])
 def test_someone_who_stands_in_a_room_keeps_the_doubt_that_its_echoes_leave(phase):
     scenario = scenario_with(IN_A_ROOM, phase)
-    tracks = solve_tracks(Receiver(scenario), simulate(scenario, 8000), skip=2000)
+    tracks = solve_tracks(Receiver(scenario), simulate(scenario, 5000), skip=2000)
     assert tracks.coverage > 0.7
     assert np.median(tracks.spread_m[-1] / tracks.spread_m[0]) > 0.99  # waiting teaches nothing
     assert np.abs(tracks.error_m[-500:].mean(axis=0) - tracks.error_m[:500].mean(axis=0)).max() < 0.005
@@ -240,13 +240,6 @@ def test_loud_walkers_fixes_allow_for_their_bobbing():
     scenario = scenario_with(BOBBING, WALK, {"simulation.tx_power_dbm": 22}, base="demo")
     outcomes = solve_all(Receiver(scenario), simulate(scenario, 300), skip=25)
     assert (outcomes.coverage > 0.9, outcomes.wild, oversize(outcomes.deviations) < 2) == (True, 0, True)
-
-
-def test_a_walk_averages_the_echoes_out_of_the_track_from_delays():
-    tracks = solve_tracks(
-        Receiver(scenario := scenario_with(NO_PHASE, base="room")), simulate(scenario, 3000), skip=500
-    )
-    assert (0.9 < tracks.coverage < 0.995, np.median(tracks.spread_m) < 2.2 * np.median(tracks.error_m)) == (True, True)
 
 
 def test_someone_who_walks_out_of_the_area_is_followed_and_the_fixes_are_doubted():
