@@ -86,9 +86,9 @@ def add_residual(
     # A large scatter only limits an observation's say. Were that to shrink, a growing fault would hide.
     robust = informative / max(1.0, leftover, np.sqrt(scatter))
     add_equations(evidence.delays, equations, robust * (not alone))
-    _add_lateness(sums, along_delay(equations, setup, setup.guides), robust)
+    _add_lateness(sums, along_delay(equations, setup, setup.guides), robust, by_survey)
     for guide in range(setup.guides):
-        _add_lateness(evidence.guides[guide], along_delay(equations, setup, guide), robust * (not alone))
+        _add_lateness(evidence.guides[guide], along_delay(equations, setup, guide), robust * (not alone), by_survey)
     if residual.extras and not alone:
         add_equations(evidence.causes, equations, robust)
         by_power = 2 * (leftover - 1) * setup.guides * setup.used
@@ -97,8 +97,9 @@ def add_residual(
 
 
 @inline
-def _add_lateness(sums: Array, shown: tuple[float, float], weight: float) -> None:
-    for column, value in enumerate((shown[0], shown[1], shown[0], shown[1], 1.0, weight)):
+def _add_lateness(sums: Array, shown: tuple[float, float], weight: float, by_survey: float) -> None:
+    """What shows of a survey's errors changes as a user walks, so they are noise to a drift."""
+    for column, value in enumerate((shown[0], shown[1], shown[0], shown[1], 1.0, weight * (1 + by_survey))):
         sums[LATE_SCORE + column] += weight * value
 
 

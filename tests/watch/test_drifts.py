@@ -7,12 +7,15 @@ from rx_pipeline import Receiver
 from tests.helpers import (
     BOBBING,
     IN_A_ROOM,
+    NO_PHASE,
     SLOW_AND_WIDE,
     THREE,
     aliased,
     scenario_with,
     simulate,
+    solve_tracks,
 )
+from tests.random_sites import random_site
 from tests.tags import with_new_routes
 from tests.trouble import NARROW, run
 
@@ -79,6 +82,12 @@ def test_signs_of_a_fault_that_is_too_small_to_name_widen_the_tracks():
 def test_an_offset_that_is_no_fault_still_widens_the_fixes_of_very_loud_users():
     findings, _, fixes, _ = run({"waveguide.1.fault.delay_s": 1.7e-11, "simulation.tx_power_dbm": 35}, frames=1000)
     assert (findings, np.mean(fixes[750:] > 25) < 0.01) == ([], True)
+
+
+def test_what_loud_walkers_show_of_a_rough_survey_is_no_drift():
+    scenario = scenario_with(NO_PHASE, base=random_site(8045))
+    tracks = solve_tracks(Receiver(scenario), simulate(scenario, 100), skip=50)
+    assert (tracks.coverage > 0.9, np.median(tracks.spread_m) < 3 * np.median(tracks.error_m)) == (True, True)
 
 
 def test_a_reset_leaves_no_lean_behind():
