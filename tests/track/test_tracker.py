@@ -242,6 +242,13 @@ def test_loud_walkers_fixes_allow_for_their_bobbing():
     assert (outcomes.coverage > 0.9, outcomes.wild, oversize(outcomes.deviations) < 2) == (True, 0, True)
 
 
+def test_a_walk_averages_the_echoes_out_of_the_track_from_delays():
+    tracks = solve_tracks(
+        Receiver(scenario := scenario_with(NO_PHASE, base="room")), simulate(scenario, 3000), skip=500
+    )
+    assert (0.9 < tracks.coverage < 0.995, np.median(tracks.spread_m) < 2.2 * np.median(tracks.error_m)) == (True, True)
+
+
 def test_someone_who_walks_out_of_the_area_is_followed_and_the_fixes_are_doubted():
     leaver = {"id": "u1", "waypoints_m": [[2, -3], [2, -11.5]], "speed_m_s": 1.8, "stop_s": 3, "turn_s": 0.5}
     batch = simulate(scenario := scenario_with(IN_A_ROOM, {"user": [leaver]}, base="demo"), 6000)
