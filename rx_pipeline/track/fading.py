@@ -48,18 +48,13 @@ def learn_fading(fading: Fading, tracks: Tracks, latest: Soundings, user: int) -
 
 
 @inline
-def seen_to_last(fading: Fading, user: int) -> float:
-    """Of a fix's covariance."""
-    return float(ECHO_SHARE * max(min(fading.repeated[user] / (fading.squared[user] + 1e-9), 1.0), 0.0) ** LASTING_LAGS)
-
-
-@inline
-def lasting_echoes(fading: Fading, tracks: Tracks, lasting: Lasting, user: int, wavenumber: float) -> float:
-    """Of a fix's covariance: what is seen to last, and what may, since the user stands or an image is too slow."""
+def lasting_echoes(fading: Fading, tracks: Tracks, lasting: Lasting, user: int, wavenumber: float) -> tuple[float, ...]:
+    """Of a fix's covariance: what is seen to last; and with it what may, since the user stands or an image is slow."""
+    seen = ECHO_SHARE * max(min(fading.repeated[user] / (fading.squared[user] + 1e-9), 1.0), 0.0) ** LASTING_LAGS
     velocity, cov = fading.velocity_m_s[user], tracks.filters.cov[user]
     sure_m2_s2 = max(velocity[X] ** 2 + velocity[Y] ** 2 - (cov[X, X] + cov[Y, Y]) / MEMORY_S**2, 0.0)
     stands = 1 / (1 + sure_m2_s2 * (wavenumber / (math.tau * HALVING_WAVELENGTHS_S)) ** 2)
     dilution, fix_cov = lasting.dilution[user], lasting.fix_cov[user]
     by_images = MIRRORED_M**2 * (dilution[X, X] + dilution[Y, Y]) / (fix_cov[X, X] + fix_cov[Y, Y] + 1e-12)
     slow = min(max(by_images, LASTING_SHARE * stands), LASTING_SHARE)
-    return float(max(seen_to_last(fading, user), ECHO_SHARE * stands) + slow)
+    return seen, max(seen, ECHO_SHARE * stands) + slow

@@ -95,9 +95,9 @@ def _turn_phases(work: PhaseFilters, setup: Setup, user: int, rays: Array, sign:
 
 
 @inline
-def sure_share(mean: Array, cov: Array, velocity: int) -> float:
+def _sure_share(mean: Array, cov: Array) -> float:
     """Of the speed. Its noise is no walk: it would make the track of someone who stands creep, and ever surer."""
-    east, north = velocity + X, velocity + Y
+    east, north = VELOCITY + X, VELOCITY + Y
     squared = mean[east] ** 2 + mean[north] ** 2 + 1e-30
     return math.sqrt(max(1 - (cov[east, east] + cov[north, north]) / squared, 0.0))
 
@@ -127,7 +127,7 @@ def predict(work: PhaseFilters, setup: Setup, user: int, step_s: float, fix_cov:
     """`fix_cov` is the fixes' usual one, and `lasting` the share of it that lasts."""
     mean = work.filters.mean[user]
     _follow_slope(work, setup, user)
-    sure = sure_share(mean, work.filters.cov[user], VELOCITY)
+    sure = _sure_share(mean, work.filters.cov[user])
     work.walked_m[user] = walked_m = sure * math.hypot(mean[VELOCITY + X], mean[VELOCITY + Y]) * step_s
     echo_kept = math.exp(-walked_m * work.wavenumber / (math.tau * ECHO_WAVELENGTHS))
     error_kept = math.exp(-walked_m / LASTING_M)

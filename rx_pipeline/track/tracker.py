@@ -27,7 +27,7 @@ from rx_pipeline.track.anchors import (
     start_height,
 )
 from rx_pipeline.track.drift import STEADIED_HEIGHT, Steadied, is_spinning, steady
-from rx_pipeline.track.fading import PASSING_S, Fading, lasting_echoes, learn_fading, seen_to_last
+from rx_pipeline.track.fading import PASSING_S, Fading, lasting_echoes, learn_fading
 from rx_pipeline.track.gains import Gains, Whiteners, weigh_in_echoes, weigh_in_the_open
 from rx_pipeline.track.hindsight import error_factor
 from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
@@ -111,9 +111,9 @@ def _advance(tracker: Tracker, findings: Findings, latest: Soundings, user: int)
     findings.restart[user] = False
     repeats = 1 + work.reverberance * max(PASSING_S / max(elapsed_s, 1e-9) - 1, 0.0)
     stepped, tracked = has_stepped(findings.changes, latest.setup, user), latest.fixes.expected_var_m2[user] < np.inf
-    is_witness = tracked and is_on_trial(findings.changes, latest.setup, user) and not stepped
     # In the open a true step is proven at once, and a track that waited would let a new index pass for one.
-    follow(tracks, latest, user, repeats, is_witness and has_echoes(work))
+    is_witness = has_echoes(work) and tracked and not stepped and is_on_trial(findings.changes, latest.setup, user)
+    follow(tracks, latest, user, repeats, is_witness)
     learn_lasting(tracker.lasting, findings, latest, user, tracks.fixes[user], work.reverberance)
     if has_echoes(work):
         learn_fading(tracker.fading, tracks, latest, user)
@@ -245,8 +245,8 @@ def _publish(tracker: Tracker, latest: Soundings, user: int) -> None:
         tracker.height_var_m2[user] += add_survey(tracker.lasting, user, work.survey_var_m2, unplaced, by_echoes, cov)
     else:
         tracker.mode[user] = DELAYS if tracks.alive[user] else NO_TRACK
-        by_echoes = work.reverberance * lasting_echoes(tracker.fading, tracks, tracker.lasting, user, work.wavenumber)
-        seen = work.reverberance * seen_to_last(tracker.fading, user)
+        seen, by_echoes = lasting_echoes(tracker.fading, tracks, tracker.lasting, user, work.wavenumber)
+        seen, by_echoes = work.reverberance * seen, work.reverberance * by_echoes
         assign_values(state, tracks.filters.mean[user])
         assign_matrix(cov, tracks.filters.cov[user])
         for row in X, Y:

@@ -15,6 +15,7 @@ from rx_pipeline.sounding import OK, Soundings
 from rx_pipeline.watch.equations import EXCESS, Equations, add_equations, along_delay, eliminate_pose
 from rx_pipeline.watch.residuals import Residual
 
+MEMORY_S = 2.0  # twice that where errors last
 # No survey is exact, and walkers bob. Errors this small in a path, and in the height, widen ellipses but are no fault.
 TOLERATED_M, TOLERATED_BOB_M = 0.01, 0.02
 NEW_PLACE_M, BY_JITTER, SMOOTHING_S, MOST_SMOOTHED = 0.5, 4.0, 0.25, 64  # the second is in squared deviations

@@ -15,17 +15,16 @@ from rx_pipeline.locate.echoes.localizer import Echoes, learn_from_fix
 from rx_pipeline.locate.echoes.room import reverberance
 from rx_pipeline.numerics.small import fill_values
 from rx_pipeline.sounding import ABSENT, AMBIGUOUS, Soundings, fresh_users
-from rx_pipeline.watch.changes import believe_step, has_stepped, is_on_trial
-from rx_pipeline.watch.evidence import LEAST_LASTING, Evidence, add_residual, forget
+from rx_pipeline.watch.changes import believe_step, has_stepped
+from rx_pipeline.watch.evidence import LEAST_LASTING, MEMORY_S, Evidence, add_residual, forget
 from rx_pipeline.watch.findings import Findings, draw_conclusions, qualify_fix
+from rx_pipeline.watch.jumps import Jumps, have_most_jumped, note_shapes
 from rx_pipeline.watch.proposals import try_steps_in_echoes, try_steps_in_the_open
 from rx_pipeline.watch.residuals import Residual, residual_in_echoes, residual_in_the_open
 
-MEMORY_S, LEAST_MEMORY, MOST_MEMORY = 2.0, 64, 1024  # twice the first where errors last; the others are observations
+LEAST_MEMORY, MOST_MEMORY = 64, 1024  # observations
 OBSERVE_EVERY_S = 0.0045  # someone
 LEAST_CREDIT = 0.25  # that all users together earn with a sounding each, however fast they come
-JUMP_STRAYS, JUMP_SHARE = 3, 0.7  # in a row, of so many of the users: no chance does that
-LONE_JUMP = 9.0  # of a stray's squared distance: one user alone may just have turned sharply
 CONCLUDE_EVERY = 8  # observations, or as many as there are antennas, since its cost is cubic
 FIRST_OBSERVATIONS = 128  # what is found within so many was there from the start
 LASTING_IF_GATHERED = 0.25  # of what a room's echoes do; a calibration need not fear a false alarm
@@ -46,7 +45,7 @@ class Watcher(Struct):
         self.credit = 1 - (np.arange(users) + 0.5) / users  # so that users come due apart
         self.heard_s, self.unobserved_s = np.full(users, -np.inf), np.zeros(users)
         self.user_fitted_s = np.full(users, np.nan)
-        self.strays, self.furthest = np.zeros(users, np.int64), np.zeros(users)  # in a row; the most off its track
+        self.jumps = Jumps(self.findings.changes.support.timing, users)
 
 
 @kernel
@@ -70,6 +69,7 @@ def watch(watcher: Watcher, echoes: Echoes | None, latest: Soundings) -> None:
                     residual_in_echoes(_residual(watcher), echoes, latest, user)
                 users = watcher.active * (tracked or stepped)
                 try_steps_in_echoes(findings.changes, echoes, latest, user, users, credit >= 1)
+                note_shapes(watcher.jumps, findings.changes.support.timing, latest, user)
             _weigh_up(watcher, latest, user)
             if echoes is not None:
                 # The room would learn to excuse a fault. And a first sounding with holes may be nothing but a tone.
@@ -91,8 +91,6 @@ def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
     elapsed_s, was_active = abs(latest.elapsed_s[user]), abs(latest.time_s[user] - watcher.heard_s[user]) < MEMORY_S
     watcher.heard_s[user], watcher.unobserved_s[user] = latest.time_s[user], watcher.unobserved_s[user] + elapsed_s
     watcher.active += not was_active
-    watcher.furthest[user] = max(watcher.furthest[user] * (watcher.strays[user] > 0), latest.fixes.off_track[user])
-    watcher.strays[user] = (watcher.strays[user] + 1) * (latest.fixes.off_track[user] > 1)
     share = max(elapsed_s / OBSERVE_EVERY_S, LEAST_CREDIT) / watcher.active
     watcher.credit[user] += 1.0 if watcher.gathers else min(share, 1.0)
     return float(watcher.credit[user])
@@ -101,12 +99,9 @@ def _earn(watcher: Watcher, latest: Soundings, user: int) -> float:
 @kernel
 def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
     findings, evidence, now_s = watcher.findings, watcher.evidence, latest.time_s[user]
-    cause, straying = believe_step(findings.changes, evidence, latest.setup, user), 0
-    for other in range(len(watcher.strays) * (watcher.strays[user] > 0 and not watcher.gathers)):
-        straying += watcher.strays[other] >= JUMP_STRAYS and abs(now_s - watcher.heard_s[other]) < MEMORY_S
-    explained = is_on_trial(findings.changes, latest.setup, user) or has_stepped(findings.changes, latest.setup, user)
-    explained |= watcher.furthest[user] < LONE_JUMP
-    jumped, slipped = straying > max(JUMP_SHARE * watcher.active, 1.0 * explained), 0 <= cause < latest.setup.guides
+    cause = believe_step(findings.changes, evidence, latest.setup, user)
+    jumped = have_most_jumped(watcher.jumps, findings.changes, latest, user, watcher.heard_s, watcher.active)
+    jumped, slipped = jumped and not watcher.gathers, 0 <= cause < latest.setup.guides
     if jumped or slipped:  # whatever has happened, the evidence from before says nothing of it
         forget(evidence, findings.changes.step, 0.0)
         findings.jumped_s = np.nan if slipped else now_s
