@@ -80,12 +80,13 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
     surest, signs = 0.0, findings.suspicion / max(by_chance, 1.0) * evidence.in_echoes
+    fits = not (lost or notable) and scatter < FITTING
     for guide in range(setup.guides):
         size, information, drift = lateness(evidence, guide)
         if information * size**2 > surest:
             surest, support.steady_guide, support.steady_size = information * size**2, guide, size
-        fits = not (lost or notable) and scatter < FITTING and _is_settled(weight, now_s - findings.changes.last_s)
-        step[guide] *= not _is_refuted(step[guide], size, information, weight, fits)
+        proven = fits and _is_settled(weight, now_s - findings.changes.last_s)
+        step[guide] *= not _is_refuted(step[guide], size, information, weight, proven)
         signs = max(signs, drift / LATE_LIMIT)
     for user in range(len(findings.likely)):
         findings.likely[user] = min(max(signs, lateness(evidence, setup.guides + user)[2] / LATE_LIMIT), 1.0) ** 3
@@ -95,7 +96,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
         fill_values(findings.delay_error[setup.first_antenna[guide] : setup.first_antenna[guide + 1]], step[guide])
         findings.misfits = True
     if not math.isnan(findings.jumped_s):
-        findings.misfits |= not _is_settled(weight, now_s - findings.jumped_s)
+        findings.misfits |= not (fits and _is_settled(weight, now_s - findings.jumped_s))
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
     for error in findings.delay_error:
         lost |= bool(abs(error) > GROSS_ERROR)
