@@ -12,6 +12,7 @@ from rx_pipeline.sounding import ABSENT, OK, Soundings
 SPEED = 2  # a state holds x and y, and from here on their speeds
 STATE_SIZE = 4
 AGILITY_M2_S3 = 2.0  # white acceleration's density: a walker turns round in about a second
+BY_NOISE = 0.75  # of such a filter's settled variance, at the least; the rest is its lag
 FIRST_SPEED_M_S = 3.0  # a new track's uncertainty
 GATE = 23.0  # squared deviations; a true fix exceeds this once in 100,000
 MOST_STRAYS = 4  # in a row; one more is a jump

@@ -20,7 +20,7 @@ class Lasting(Struct):
         self.share = np.zeros(users)  # of that, but for a room's and a height's; a survey's may be more than all
         self.dilution = np.zeros((users, POSE_SIZE, POSE_SIZE))  # of the survey's errors, where the user lately was
         self.lift = np.zeros((users, 2))  # how far a metre of height moves a fix there
-        self.height_var_m2 = np.zeros(users)  # of the height's error that all fixes share
+        self.height_var_m2 = np.zeros(users)  # of the height's error that the fixes share, with the bobbing
 
 
 @inline
@@ -31,8 +31,9 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     if status == ABSENT or not (status == OK or fixes <= 1 or doubted):
         return
     share = min(max(latest.elapsed_s[user] / MEMORY_S, 1 / max(fixes, 1), 1 / MOST_FIXES), 1.0)
-    prior_var, fitted_var = latest.setup.height_var_m2, fix_cov[HEIGHT, HEIGHT]  # of a fit, only the prior's pull lasts
-    lasting.height_var_m2[user] = fitted_var**2 / prior_var if fitted_var > 0 < prior_var else prior_var
+    prior_var, fitted_var = latest.setup.height_var_m2, fix_cov[HEIGHT, HEIGHT]
+    pull = fitted_var / prior_var if fitted_var > 0 < prior_var else 1.0  # of the prior: the rest is fitted anew
+    lasting.height_var_m2[user] = pull**2 * (prior_var + BOB_SD_M**2)
     usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y] + 1e-12
     by_survey = findings.survey_var_m2 * (lasting.dilution[user, X, X] + lasting.dilution[user, Y, Y]) / own
     if doubted or findings.biased:

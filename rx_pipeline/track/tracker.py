@@ -30,8 +30,8 @@ from rx_pipeline.track.drift import STEADIED_HEIGHT, Steadied, is_spinning, stea
 from rx_pipeline.track.fading import PASSING_S, Fading, lasting_echoes, learn_fading
 from rx_pipeline.track.gains import Gains, Whiteners, weigh_in_echoes, weigh_in_the_open
 from rx_pipeline.track.hindsight import error_factor
-from rx_pipeline.track.kalman import SPEED, STATE_SIZE, Tracks, follow
-from rx_pipeline.track.lasting import BOB_SD_M, Lasting, add_survey, learn_lasting
+from rx_pipeline.track.kalman import BY_NOISE, SPEED, STATE_SIZE, Tracks, follow
+from rx_pipeline.track.lasting import Lasting, add_survey, learn_lasting
 from rx_pipeline.track.phases import Phases, anchor_phases, observe_phases
 from rx_pipeline.track.state import LASTING_M, LASTING_SHARE, PhaseFilters, has_echoes, predict
 from rx_pipeline.track.survey import Survey, scale_errors
@@ -201,9 +201,10 @@ def _check_phases(tracker: Tracker, latest: Soundings, user: int) -> None:
 @inline
 def _cov_by_delays(tracker: Tracker, user: int, row: int, column: int, by_echoes: float) -> float:
     lasting = tracker.lasting
-    by_height = (lasting.height_var_m2[user] + BOB_SD_M**2) * lasting.lift[user, row] * lasting.lift[user, column]
+    by_height = lasting.height_var_m2[user] * lasting.lift[user, row] * lasting.lift[user, column]
     by_others = max(lasting.share[user], by_echoes) * lasting.fix_cov[user, row, column]
-    return float(tracker.by_delays.filters.cov[user, row, column] + by_others + by_height)
+    passing = 1 - BY_NOISE * min(lasting.share[user], 1.0)  # the filter has taken what lasts for noise too
+    return float(passing * tracker.by_delays.filters.cov[user, row, column] + by_others + by_height)
 
 
 @inline

@@ -21,6 +21,7 @@ from tests.helpers import (
     solve_all,
     solve_tracks,
 )
+from tests.random_sites import random_site
 from tests.sites import FREE, RODS
 from tests.tags import crowd, with_new_routes
 
@@ -226,6 +227,19 @@ def test_heights_that_each_fix_measures_average_out_without_the_carrier():
     walk = scenario_with(BOBBING, HEIGHTS, NO_PHASE, base="demo")
     tracks = solve_tracks(Receiver(walk), simulate(walk, 1000), skip=500)
     assert (tracks.coverage > 0.9, np.median(tracks.spread_m) < 3 * np.median(tracks.error_m)) == (True, True)
+
+
+def test_a_height_that_each_fix_measures_takes_the_bobbing_with_it():
+    walk = scenario_with(NO_PHASE, base=random_site(5086))
+    tracks = solve_tracks(Receiver(walk), simulate(walk, 300), skip=200)
+    assert (tracks.coverage > 0.9, np.median(tracks.spread_m) < 2 * np.median(tracks.error_m)) == (True, True)
+
+
+def test_an_error_that_lasts_is_not_counted_as_noise_too():
+    loud = {"waveguide.survey_sd_m": 0.03, "simulation.tx_power_dbm": 20, "radio.frame_rate_hz": 25}
+    walk = scenario_with(NO_PHASE, loud, base="demo")
+    fixes = Receiver(walk).process_many(simulate(walk, 60).samples)[-1].users
+    assert 1 < np.median([sum(fix.track.cov_m2[::2]) / sum(fix.cov_m2[::2]) for fix in fixes]) < 1.4
 
 
 def test_a_height_is_not_taken_for_its_image_above_the_antennas():

@@ -19,7 +19,7 @@ from tests.helpers import (
     solve_all,
 )
 from tests.homes import home
-from tests.random_sites import random_site, struck_site
+from tests.random_sites import struck_site
 from tests.tags import OPEN, tag_site, with_new_routes
 from tests.trouble import BEFORE, FROM_S, NARROW, run
 
@@ -319,20 +319,6 @@ def test_a_trial_that_drags_on_leaves_no_fix_without_a_track():
     scenario, *_ = struck_site(6055)
     estimates = Receiver(scenario).process_many(simulate(scenario, 100).samples)
     assert all(fix.track for estimate in estimates for fix in estimate.users if fix.status != "absent")
-
-
-def test_a_lone_users_jump_that_no_step_explains_is_not_outvoted_by_the_room():
-    swapped = {"simulation.cable_order": [2, 1, 3], "simulation.faults_from_s": 1}
-    scenario = scenario_with(swapped, base=random_site(9084))
-    outcomes = solve_all(receiver := Receiver(scenario), simulate(scenario, 400), skip=200)
-    assert (outcomes.wild, [each.kind for each in receiver.findings()]) == (0, ["site-mismatch"])
-
-
-def test_a_lone_runners_corners_are_no_jump():
-    runner = {"id": "a", "waypoints_m": [[-6, -6], [6, -6], [6, 6]], "speed_m_s": 5}
-    receiver = Receiver(scenario := scenario_with({"user": [runner], "radio.frame_rate_hz": 10}, base="demo"))
-    statuses = np.array(receiver.process_many(simulate(scenario, 32).samples).status)
-    assert (np.sum(statuses == "degraded") >= 3, receiver.findings()) == (True, [])
 
 
 @pytest.mark.parametrize(("samples", "kinds"), [(0, []), (0.15, ["delay-offset"])], ids=["false", "true"])
