@@ -16,6 +16,9 @@ class Rejected(BadInput):
         super().__init__(detail)
         self.reason = reason
 
+    def __reduce__(self) -> tuple[type["Rejected"], tuple[str, str]]:
+        return type(self), (self.reason, str(self))  # else a pool of processes hangs on it
+
 
 class Failure(RuntimeError):
     """Something outside the input went wrong, such as a port in use. The text names the cause."""

@@ -1,6 +1,7 @@
 """`Receiver` as a library: what it accepts, and what it says of each user."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -234,3 +235,10 @@ def test_steady_users_get_the_fixes_of_a_fresh_start_and_are_found_again_after_a
         fresh.reset()
         ours, theirs = following.process(samples), fresh.process(samples)
         assert squared_errors(ours.position_m - theirs.position_m, theirs.cov_m2).max() < 0.1
+
+
+def test_a_refused_frames_error_can_leave_a_worker_process():
+    with pytest.raises(BadInput) as refused:
+        Receiver(scenario := scenario_with()).process(0 * simulate(scenario, 1).samples[0])
+    copy = pickle.loads(pickle.dumps(refused.value))
+    assert (type(copy), str(copy), copy.reason) == (refused.type, str(refused.value), refused.value.reason)

@@ -27,6 +27,7 @@ OBSERVE_EVERY_S = 0.0045  # someone
 LEAST_CREDIT = 0.25  # that all users together earn with a sounding each, however fast they come
 CONCLUDE_EVERY = 8  # observations, or as many as there are antennas, since its cost is cubic
 FIRST_OBSERVATIONS = 128  # what is found within so many was there from the start
+MOST_STALE = 32  # of each user's: a radio's first samples may be left from an earlier run
 LASTING_IF_GATHERED = 0.25  # of what a room's echoes do; a calibration need not fear a false alarm
 
 
@@ -104,7 +105,8 @@ def _weigh_up(watcher: Watcher, latest: Soundings, user: int) -> None:
     jumped, slipped = jumped and not watcher.gathers, 0 <= cause < latest.setup.guides
     if jumped or slipped:  # whatever has happened, the evidence from before says nothing of it
         forget(evidence, findings.changes.step, 0.0)
-        findings.jumped_s = np.nan if slipped else now_s
+        stale = watcher.observations <= min(MOST_STALE * watcher.active, FIRST_OBSERVATIONS)
+        findings.jumped_s = np.nan if slipped or stale else now_s
     if slipped:
         fill_values(findings.restart, value=True)
     elif cause >= 0:

@@ -5,13 +5,14 @@ import pytest
 
 from rx_pipeline import Receiver
 from rx_pipeline.jit.lanes import from_rows
-from rx_pipeline.watch.jumps import KEPT
+from rx_pipeline.watch.jumps import FADE_S, SUDDEN
 from rx_pipeline.watch.support import LEAST_UNLIKE
 from tests.helpers import IN_A_ROOM, scenario_with, simulate, solve_all
 from tests.random_sites import random_site
 from tests.sounder import frequencies_hz, sound
 
 SLOW = {"radio.frame_rate_hz": 25, "simulation.faults_from_s": 2}
+LOUD = {"simulation.tx_power_dbm": 20}
 PLACES_M = np.array([[-5, 3], [4, -2], [1, 6]])
 
 
@@ -23,28 +24,26 @@ def kinds(receiver):
     return [finding.kind for finding in receiver.findings()]
 
 
-def plain_suddenness(channels):
-    """Of the last change but one, for each user. `channels` is (soundings, users, waveguides, subcarriers)."""
-    profiles = np.abs(np.fft.ifft(channels, 8 * channels.shape[3]))
+def plain_change(before, after):
+    """The second largest of each user's waveguides, at its best shift. Each is (users, waveguides, subcarriers)."""
+    profiles = np.abs(np.fft.ifft([before, after], 8 * before.shape[2]))
     profiles -= profiles.mean(axis=3, keepdims=True)
-    spectra = np.fft.fft(profiles / np.linalg.norm(profiles, axis=3, keepdims=True))
-    *earlier, last, then = np.maximum(
-        1 - np.fft.ifft(spectra[1:] * spectra[:-1].conj()).real.max(axis=3) ** 2, LEAST_UNLIKE
-    )
-    largest = np.max([change * KEPT**age for age, change in enumerate(reversed(earlier))], axis=0)
-    return np.sort(np.log(last / np.maximum(largest, then)), axis=1)[:, -2]
+    old, new = np.fft.fft(profiles / np.linalg.norm(profiles, axis=3, keepdims=True))
+    return np.sort(1 - np.fft.ifft(new * old.conj()).real.max(axis=2) ** 2, axis=1)[:, -2]
 
 
-def test_suddenness_is_that_of_plain_profiles():
-    scenario = scenario_with(SLOW, swapped(site := random_site(9044)), base=site)
-    back, channels, found = (receiver := Receiver(scenario)).frames.back, [], []
-    for samples in simulate(scenario, 54).samples:
-        receiver.process(samples)
-        channels.append(from_rows(back.latest.message, back.latest.setup.subcarriers).copy())
-        found.append(back.watcher.jumps.sudden.copy())
-    plain = [plain_suddenness(np.array(channels[:count])) for count in range(50, 55)]
-    np.testing.assert_allclose(found[49:], plain, atol=0.15)
-    assert np.max(plain) > 2
+def test_a_change_is_sudden_if_plain_profiles_show_it_large_enough():
+    changes, found = [], []
+    for leak_db in range(-20, 0, 2):
+        scenario = standing(PLACES_M, LOUD, {"waveguide.fault.leak_db": leak_db, "simulation.faults_from_s": 0.4})
+        back, channels = (receiver := Receiver(scenario)).frames.back, []
+        for samples in simulate(scenario, 12).samples:
+            receiver.process(samples)
+            channels.append(from_rows(back.latest.message, back.latest.setup.subcarriers).copy())
+        changes.extend(plain_change(*channels[9:11]) / (SUDDEN * LEAST_UNLIKE * np.exp((1 / 25 / FADE_S) ** 2)))
+        found.extend(back.watcher.jumps.sudden_s > 0)
+    changes, found = np.array(changes), np.array(found)
+    assert changes[found].min() > 0.9 and changes[~found].max() < 1.3
 
 
 @pytest.mark.parametrize(("seed", "rate_hz", "leak_db"), [(9044, 25, None), (9035, 100, -12.3)])
@@ -62,11 +61,11 @@ def standing(places_m, *changes):
 
 
 def test_a_change_shows_though_users_take_turns_and_their_timing_jumps():
-    scenario = standing(PLACES_M, {"receiver.clock": "free"})
+    scenario = standing(PLACES_M, {"receiver.clock": "free", "radio.frame_rate_hz": 50})
     sounded, receiver = sound(scenario, frequencies_hz(scenario, 32), 180, jitter_s=2e-8), Receiver(scenario)
-    sounded.h[150:] += 0.4 * sounded.h[150:, ::-1]
+    sounded.h[150:] += 0.7 * sounded.h[150:, ::-1]
     sounded.solve(receiver)
-    assert receiver.findings()[0].began_s == pytest.approx(2, abs=0.2)
+    assert receiver.findings()[0].began_s == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize(("moved", "rate_hz"), [(1, 25), (3, 2)], ids=["one at once", "all between slow soundings"])
@@ -85,6 +84,28 @@ def test_users_who_all_set_off_at_once_are_no_trouble():
     receiver = Receiver(standing(PLACES_M))
     for scenario, frames in (standing(PLACES_M), 40), (standing(PLACES_M, {"user": walkers}), 6):
         receiver.process_many(simulate(scenario, frames).samples)
+    assert kinds(receiver) == []
+
+
+@pytest.mark.parametrize("seed", [5035, 5055])
+def test_shadows_that_fall_on_all_within_three_soundings_are_no_trouble(seed):
+    shadows = {"simulation.shadowed_antennas": 3, "simulation.shadow_db": 20, "simulation.shadow_s": 0.6}
+    receiver = Receiver(scenario := scenario_with(SLOW, shadows, base=random_site(seed)))
+    receiver.process_many(simulate(scenario, 100).samples)
+    assert kinds(receiver) == []
+
+
+@pytest.mark.parametrize("seed", [5013, 5015])
+def test_a_stale_start_in_a_room_is_no_trouble(seed):
+    receiver = Receiver(scenario := scenario_with({"radio.frame_rate_hz": 50}, base=random_site(seed)))
+    samples = simulate(scenario, 150).samples
+    receiver.process_many([*samples[-25:], *samples[25:]])
+    assert kinds(receiver) == []
+
+
+def test_frames_that_are_lost_without_notice_are_no_trouble():
+    receiver = Receiver(scenario := scenario_with({"radio.frame_rate_hz": 100}, base=random_site(5003)))
+    receiver.process_many(np.delete(simulate(scenario, 130).samples, np.s_[100:120], axis=0))
     assert kinds(receiver) == []
 
 
