@@ -5,6 +5,7 @@ import numpy as np
 from rx_pipeline.jit.compile import inline
 from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct
+from rx_pipeline.numerics.small import total_of
 from rx_pipeline.paths import HEIGHT, POSE_SIZE, TIME, X, Y
 from rx_pipeline.sounding import ABSENT, OK, Soundings
 from rx_pipeline.watch.findings import Findings
@@ -18,6 +19,7 @@ class Lasting(Struct):
     def __init__(self, users: int) -> None:
         self.fix_cov = np.zeros((users, 2, 2))  # the usual one
         self.share = np.zeros(users)  # of that, but for a room's and a height's; a survey's may be more than all
+        self.counted = np.zeros(users)  # the same, of the errors that it includes: the filter takes them for noise too
         self.dilution = np.zeros((users, POSE_SIZE, POSE_SIZE))  # of the survey's errors, where the user lately was
         self.lift = np.zeros((users, 2))  # how far a metre of height moves a fix there
         self.height_var_m2 = np.zeros(users)  # of the height's error that the fixes share, with the bobbing
@@ -35,11 +37,14 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     pull = fitted_var / prior_var if fitted_var > 0 < prior_var else 1.0  # of the prior: the rest is fitted anew
     lasting.height_var_m2[user] = pull**2 * (prior_var + BOB_SD_M**2)
     usual, own = cov[X, X] + cov[Y, Y] + 1e-12, fix_cov[X, X] + fix_cov[Y, Y] + 1e-12
-    by_survey = findings.survey_var_m2 * (lasting.dilution[user, X, X] + lasting.dilution[user, Y, Y]) / own
+    diluted, setup = (lasting.dilution[user, X, X] + lasting.dilution[user, Y, Y]) / own, latest.setup
+    by_survey, by_scatter = findings.survey_var_m2 * diluted, 1 - 1 / findings.widening[user]
+    stated_m2 = total_of(setup.survey_var) / (setup.antennas * setup.samples_per_m**2)
+    lasting.counted[user] = min(max(stated_m2 * diluted, by_scatter), lasting.share[user], 1.0)
     if doubted or findings.biased:
         lasting.share[user] = max(by_survey, 1.0)
     else:
-        by_faults = max(1 - 1 / findings.widening[user], min(findings.suspicion, 1.0) ** (1 + room))
+        by_faults = max(by_scatter, min(findings.suspicion, 1.0) ** (1 + room))
         lasting.share[user] += share * (max(by_faults, by_survey) - lasting.share[user])
         if share < 1:  # a harmonic mean, as a vague fix hardly moves the track
             share *= usual / (share * usual + (1 - share) * own)

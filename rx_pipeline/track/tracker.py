@@ -203,8 +203,8 @@ def _cov_by_delays(tracker: Tracker, user: int, row: int, column: int, by_echoes
     lasting = tracker.lasting
     by_height = lasting.height_var_m2[user] * lasting.lift[user, row] * lasting.lift[user, column]
     by_others = max(lasting.share[user], by_echoes) * lasting.fix_cov[user, row, column]
-    passing = 1 - BY_NOISE * min(lasting.share[user], 1.0)  # the filter has taken what lasts for noise too
-    return float(passing * tracker.by_delays.filters.cov[user, row, column] + by_others + by_height)
+    by_noise = (1 - BY_NOISE * lasting.counted[user]) * tracker.by_delays.filters.cov[user, row, column]
+    return float(by_noise + by_others + by_height)
 
 
 @inline
