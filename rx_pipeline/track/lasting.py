@@ -41,7 +41,7 @@ def learn_lasting(lasting: Lasting, findings: Findings, latest: Soundings, user:
     by_survey, by_scatter = findings.survey_var_m2 * diluted, 1 - 1 / findings.widening[user]
     stated_m2 = total_of(setup.survey_var) / (setup.antennas * setup.samples_per_m**2)
     lasting.counted[user] = min(max(stated_m2 * diluted, by_scatter), lasting.share[user], 1.0)
-    if doubted or findings.biased:
+    if doubted:
         lasting.share[user] = max(by_survey, 1.0)
     else:
         by_faults = max(by_scatter, min(findings.suspicion, 1.0) ** (1 + room))

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from rx_pipeline.jit.compile import inline, kernel
-from rx_pipeline.jit.lanes import Array
 from rx_pipeline.jit.struct import Struct, variable
 from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.numerics.small import fill_values, inner, total_of
@@ -26,9 +25,9 @@ UNDONE, LEAST_SHOWN = 0.3, 0.2  # of a step: two that add up to less have cancel
 class Changes(Struct):
     last_s: float = variable(np.nan)  # when the latest step began
 
-    def __init__(self, latest: Soundings, dead: Array) -> None:
+    def __init__(self, latest: Soundings) -> None:
         setup, users = latest.setup, len(latest.power)
-        self.dead, self.support = dead, Support(latest)
+        self.support = Support(latest)
         self.misfit = np.zeros(users)  # of each user's last few fixes
         self.shown = setup.guides + (setup.unknowns <= TIME)  # causes that a sounding shows: waveguides, and its user
         self.trials = np.zeros((setup.guides + users, COLUMNS))  # of all causes

@@ -83,7 +83,7 @@ def add_residual(
         for column, value in enumerate((1.0, snr, min(snr, 1.0), residual.direct[guide], spilt)):
             own[column] += own_weight * value
         own[SILENCE] = max(own[SILENCE] + dead_snr(total_of(residual.snr) / setup.guides) - snr, 0.0)
-        own[LOW_SNR] *= own[SILENCE] < SURE_SILENCE
+        scale_values(own[SNR:SILENCE], own[SILENCE] < SURE_SILENCE)
     # A large scatter only limits an observation's say. Were that to shrink, a growing fault would hide.
     robust = informative / max(1.0, leftover, np.sqrt(scatter))
     add_equations(evidence.delays, equations, robust * (not alone))

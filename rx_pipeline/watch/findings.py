@@ -28,9 +28,9 @@ EXCUSED = 0.35  # of the evidence that made a finding: a room learns to excuse t
 HARMLESS = 0.3  # a delay error of this many of one observation's deviations
 SURVEY_SEEN, LEAST_SEEN = 0.55, 0.06  # the share of its variance that the residuals show: as a rule, and with bad luck
 NOISE_KEPT = 0.35  # of the information, in the scores' variance: weights and forgetting count twice in that
-WIDEST_ERROR, GROSS_ERROR = 2.0, 0.7  # samples: a faulty site's prior; beyond the second a fix may be anywhere
+WIDEST_ERROR = 2.0  # samples: a faulty site's prior
 LEAST_DIRECT, LEAST_ECHOES = 0.2, 0.02  # of a waveguide's power: a smaller leftover is rather a path out of place
-MOST_SHOWN = 2.5  # of a true step, by the residuals; with more it was the start of a drift
+MOST_SHOWN, SMALL_STEP = 2.5, 0.7  # a step under the second, in samples, was a drift's start if the residuals show more
 NEARLY, MOSTLY = 0.6, 0.6  # of the signs that make a site misfit; of what all causes explain
 FITTING = 1.5  # the most scatter of fixes that fit
 HIDDEN = 25.0  # a path out of place moves the fix, which hides about this many times the variance that shows
@@ -40,7 +40,6 @@ HIDDEN_IF_SLIGHT = 4.0  # the same for errors too small to be a fault, which all
 class Findings(Struct):
     survey_var_m2: float = variable(0.0)  # of the antennas' places
     suspicion: float = variable(0.0)  # the signs of a fault, sure or not, over those that matter
-    biased: bool = variable(start=False)  # whether the delay errors show, be they ever so small
     misfits: bool = variable(start=False)  # whether the site as a whole does not fit
     reverberant: bool = variable(start=False)  # whether that is the doing of echoes which are not modelled
     jumped_s: float = variable(np.nan)  # when most users' fixes jumped at once, unless they have fitted since
@@ -50,7 +49,7 @@ class Findings(Struct):
     def __init__(self, latest: Soundings) -> None:
         setup, users = latest.setup, len(latest.power)
         self.dead, self.heard_s = np.zeros(setup.guides, np.bool_), np.full(setup.guides, np.nan)  # last heard well
-        self.changes, self.sensitivity = Changes(latest, self.dead), Sensitivity(setup)
+        self.changes, self.sensitivity = Changes(latest), Sensitivity(setup)
         # A front end's to find: each waveguide's image, and the share of the time that others take of each subcarrier.
         self.image, self.covered = np.zeros(setup.guides, complex), np.zeros(setup.subcarriers)
         self.survey_var_m2 = setup.usual_survey_var / setup.samples_per_m**2
@@ -71,7 +70,6 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     weight, scatter, leftover = _judge_users(findings, evidence, setup, tolerated, now_s)
     lost, spilt = _judge_guides(findings, evidence, setup, now_s)
     _learn_survey(findings, evidence, setup)
-    findings.biased = _weigh_delay_errors(findings, evidence, setup, 2 * latest.late_var) > 0.5
     bias = _weigh_delay_errors(findings, evidence, setup, tolerated)
     # A room's echoes take up some of each sign of a fault, so the two are added. A few places may have both by chance.
     findings.suspicion, by_chance = (bias + SCATTER_AS_BIAS * max(scatter - 1, 0.0)) / NOTABLE_BIAS, ODD_WEIGHT / weight
@@ -98,8 +96,6 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     if not math.isnan(findings.jumped_s):
         findings.misfits |= not (fits and _is_settled(weight, now_s - findings.jumped_s))
         lost, findings.jumped_s = True, findings.jumped_s if findings.misfits else np.nan
-    for error in findings.delay_error:
-        lost |= bool(abs(error) > GROSS_ERROR)
     findings.gross = findings.misfits and lost
 
 
@@ -114,7 +110,7 @@ def _is_refuted(step: float, size: float, information: float, weight: float, fit
     """A fix that a step has moved far shows little of it. Only fixes that fit, in several places, speak against one."""
     expected, shown = step**2, step * size
     sure = max(expected, size**2) * information > column.TO_JUDGE and weight > LEAST_WEIGHT
-    drifts = shown > MOST_SHOWN * expected and abs(step) < GROSS_ERROR
+    drifts = shown > MOST_SHOWN * expected and abs(step) < SMALL_STEP
     return bool(sure and (drifts or (shown < LEAST_SHOWN * expected and fits)))
 
 
@@ -168,12 +164,14 @@ def _judge_guides(findings: Findings, evidence: Evidence, setup: Setup, now_s: f
         best = max(best, sums[column.SNR] / weight)
     for guide, sums in enumerate(evidence.guides):
         low_snr, chance = sums[column.LOW_SNR] / weight, 4 / math.sqrt(setup.used * weight)
-        if weight >= LEAST_WEIGHT:
-            limit = dead_snr(best) * (2 if findings.dead[guide] else 1)
-            findings.dead[guide] = low_snr < max(limit, chance) and best > 10 * chance
-            findings.heard_s[guide] = now_s if low_snr > 0.9 else findings.heard_s[guide]
+        # In a few places a wall may hide a waveguide, but not one that was heard there before.
+        fell_silent = sums[column.SILENCE] >= column.SURE_SILENCE and not math.isnan(findings.heard_s[guide])
+        findings.heard_s[guide] = now_s if low_snr > 0.9 else findings.heard_s[guide]
+        quiet = low_snr < max(dead_snr(best) * (2 if findings.dead[guide] else 1), chance)
+        if weight >= LEAST_WEIGHT or fell_silent or not quiet:
+            findings.dead[guide] = quiet and best > 10 * chance
         heard_antennas += 0 if findings.dead[guide] else antenna_count(setup, guide)
-        weak = sums[column.DIRECT] / weight * strictness < LEAST_DIRECT * setup.blend**2
+        weak = sums[column.DIRECT] * strictness < LEAST_DIRECT * setup.blend**2 * sums[column.LOW_SNR]
         lost, spilt = lost or (weak and sums[column.SNR] > weight * strictness), spilt + sums[column.SPILT] / weight
     findings.too_few = heard_antennas <= setup.unknowns
     return lost, spilt / setup.guides
@@ -219,8 +217,8 @@ def qualify_fix(findings: Findings, latest: Soundings, user: int) -> None:
     close_budget(work, latest, user, 1.0 if fixes.status[user] == UNEXPLAINED else findings.widening[user])
     late = findings.changes.step[latest.setup.guides + user]
     for antenna in range(latest.setup.antennas):
-        work.delay_error[antenna] = findings.delay_error[antenna] * (findings.misfits or findings.biased) + late
-    biased, lost = findings.misfits or findings.biased or late != 0, findings.gross or findings.too_few
+        work.delay_error[antenna] = findings.delay_error[antenna] * findings.misfits + late
+    biased, lost = findings.misfits or late != 0, findings.gross or findings.too_few
     likely = 1.0 * (not findings.reverberant) if doubted else findings.likely[user] * (not fixes.on_carrier[user])
     set_doubt(work, latest, user, (HIDDEN - 1) * likely, biased, lost)
     if fixes.status[user] == OK and (doubted or fixes.strays[user] or findings.too_few):

@@ -7,7 +7,7 @@ from rx_pipeline.locate.echoes.hypotheses import BEST
 from rx_pipeline.locate.echoes.localizer import Echoes
 from rx_pipeline.locate.open.supposition import cost_of_fix
 from rx_pipeline.locate.timing import expect_profiles, may_have_shifted, take_profile
-from rx_pipeline.numerics.small import assign_matrix, scale_values
+from rx_pipeline.numerics.small import assign_matrix
 from rx_pipeline.paths import HEIGHT, TIME, copy_pose
 from rx_pipeline.sounding import Soundings
 from rx_pipeline.watch.changes import Changes, is_on_trial, try_step
@@ -79,6 +79,5 @@ def _by_obstacles(latest: Soundings, index: int, users: int) -> float:
 
 @inline
 def _take_profiles(changes: Changes, latest: Soundings, user: int) -> None:
-    for guide, now in enumerate(changes.support.timing.coarse):
+    for guide in range(latest.setup.guides):
         take_profile(changes.support.timing, latest.message[user, guide], guide)
-        scale_values(now, not changes.dead[guide])

@@ -19,7 +19,7 @@ from tests.helpers import (
     solve_all,
 )
 from tests.homes import home
-from tests.random_sites import struck_site
+from tests.random_sites import random_site, struck_site
 from tests.tags import OPEN, tag_site, with_new_routes
 from tests.trouble import BEFORE, FROM_S, NARROW, run
 
@@ -172,6 +172,16 @@ def test_a_size_that_fading_has_distorted_is_corrected():
 def test_a_waveguide_that_dies_is_named_at_once(place):
     (finding, *_), *_ = run(place, {"waveguide.2.fault.dead": True}, frames=BEFORE + 50)
     assert (finding.kind, finding.waveguides) == ("dead-waveguide", [2])
+
+
+@pytest.mark.parametrize("seed", [9072, 9079], ids=["walking", "two who stand"])
+def test_a_waveguide_that_dies_in_a_room_and_comes_back_is_all_that_is_named(seed):
+    dead = {"waveguide.1.fault.dead": True, "simulation.faults_from_s": 2, "simulation.faults_until_s": 10}
+    receiver, found = Receiver(scenario := scenario_with(dead, base=random_site(seed))), []
+    for second in np.array_split(simulate(scenario, 14 * 25).samples, 14):
+        receiver.process_many(second)
+        found.append(" ".join(finding.kind for finding in receiver.findings()))
+    assert (set(found[2:10]), set(found[12:])) == ({"dead-waveguide"}, {""})
 
 
 def test_a_sudden_misfit_is_never_blamed_on_a_room():

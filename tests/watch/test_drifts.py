@@ -34,6 +34,12 @@ def test_a_drift_in_a_room_widens_the_ellipses_before_it_is_sure():
     assert (np.mean((status == "ok") & (fixes > 25)) < 0.01, np.mean(tracks > 25) < 0.05) == (True, True)
 
 
+def test_a_users_lateness_that_is_too_small_for_a_step_widens_its_track():
+    late = {"user.1.fault.late_s": 6e-10, "simulation.faults_from_s": 2}
+    scenario = scenario_with(late, base=random_site(9049))
+    assert solve_tracks(Receiver(scenario), simulate(scenario, 600), skip=200).coverage > 0.88
+
+
 @pytest.mark.parametrize(
     ("site", "key", "s_per_s"),
     [

@@ -145,6 +145,18 @@ def test_what_such_antennas_do_to_one_loud_walkers_fixes_widens_them():
     assert (outcomes.ok.mean() > 0.9, outcomes.wild < 0.02) == (True, True)
 
 
+def test_what_they_do_in_a_loud_standers_one_place_widens_its_fixes_too():
+    scenario = scenario_with({"simulation.tx_power_dbm": 20}, base=random_site(9034))
+    assert solve_all(Receiver(scenario), simulate(scenario, 600), skip=200).coverage > 0.93
+
+
+def test_one_user_at_another_height_is_degraded_alone():
+    heights = {"simulation.user_height_sd_m": 0.15}
+    receiver = Receiver(scenario := scenario_with(heights, base=random_site(9016)))
+    ok = solve_all(receiver, simulate(scenario, 150), skip=50).ok.mean(axis=0)
+    assert (ok[0], ok[1:].min() > 0.8, [finding.users for finding in receiver.findings()]) == (0, True, [("u0",)])
+
+
 def test_walls_that_hide_whole_waveguides_are_no_fault():
     scenario, sounded = home(9, 150, walking=False)
     sounded.solve(receiver := Receiver(scenario))
@@ -154,6 +166,11 @@ def test_walls_that_hide_whole_waveguides_are_no_fault():
 def test_a_loud_walkers_bobbing_is_no_step():
     loud = {"simulation.tx_power_dbm": 30, "user.bob_m": 0.02, "radio.frame_rate_hz": 200}
     assert kinds_ever(walking(loud, THREE, {"area.user_height_m": -3}), seconds=4) == set()
+
+
+def test_nor_is_it_a_misfit_where_the_height_is_taken_for_known():
+    loud = {"simulation.tx_power_dbm": 18, "radio.frame_rate_hz": 200}
+    assert kinds_ever(scenario_with(loud, base=random_site(9077)), seconds=6) == set()
 
 
 def test_a_stated_survey_does_not_hide_the_cause_of_a_misfit_from_loud_users():
