@@ -30,7 +30,8 @@ def current_findings(watcher: Watcher, unknowns: Unknowns) -> list[Finding]:
     findings, dead = watcher.findings, "{} carries no usable signal: check its cable and its channel of the radio."
     listed = [finding("dead-waveguide", dead, [at]).since(findings.heard_s[at]) for at in np.flatnonzero(findings.dead)]
     listed += (timing := _timing(watcher, unknowns))
-    if findings.misfits and not any(each.waveguides for each in timing):
+    stepped = any(each.waveguides or watcher.active == 1 for each in timing)  # a lone user's step is the site's too
+    if findings.misfits and not stepped:
         listed += [each.since(watcher.fitted_s) for each in _explain(watcher, unknowns)]
     if image := np.abs(findings.image).max():
         text = f"I and Q are unbalanced on {{}}, with an image of up to {20 * np.log10(image):.0f} dB: {CURE}."

@@ -75,7 +75,7 @@ def draw_conclusions(findings: Findings, evidence: Evidence, latest: Soundings, 
     findings.suspicion, by_chance = (bias + SCATTER_AS_BIAS * max(scatter - 1, 0.0)) / NOTABLE_BIAS, ODD_WEIGHT / weight
     notable = findings.suspicion > excused * max(by_chance, 1.0)
     spills = leftover - 1 > (0.3 + 1.5 / math.sqrt(weight)) * strictness and not evidence.in_echoes
-    findings.misfits = bool(weight >= LEAST_WEIGHT * excused and (lost or spills or notable))
+    findings.misfits = bool(spills or (weight >= LEAST_WEIGHT * excused and (lost or notable)))
     findings.reverberant = spills and spilt > LEAST_ECHOES and not lost and bias / NOTABLE_BIAS < by_chance + 1 / 4
     surest, signs = 0.0, findings.suspicion / max(by_chance, 1.0) * evidence.in_echoes
     fits = not (lost or notable) and scatter < FITTING

@@ -178,10 +178,26 @@ def test_a_waveguide_that_dies_is_named_at_once(place):
 def test_a_waveguide_that_dies_in_a_room_and_comes_back_is_all_that_is_named(seed):
     dead = {"waveguide.1.fault.dead": True, "simulation.faults_from_s": 2, "simulation.faults_until_s": 10}
     receiver, found = Receiver(scenario := scenario_with(dead, base=random_site(seed))), []
-    for second in np.array_split(simulate(scenario, 14 * 25).samples, 14):
+    for second in np.array_split(simulate(scenario, 15 * 25).samples, 15):
         receiver.process_many(second)
         found.append(" ".join(finding.kind for finding in receiver.findings()))
-    assert (set(found[2:10]), set(found[12:])) == ({"dead-waveguide"}, {""})
+    assert (set(found[2:10]), set(found[13:])) == ({"dead-waveguide"}, {""})
+
+
+@pytest.mark.parametrize("seed", [9100, 9105])
+def test_a_lone_user_who_is_late_is_all_that_is_named(seed):
+    site = random_site(seed)
+    late = {"user.1.fault.late_s": 0.8 / site.radio.sample_rate_hz, "simulation.faults_from_s": 3}
+    receiver = Receiver(scenario := scenario_with(late, {"radio.frame_rate_hz": 50}, base=site))
+    receiver.process_many(simulate(scenario, 300).samples)
+    assert [(finding.kind, finding.users) for finding in receiver.findings()] == [("clock", ("u0",))]
+
+
+def test_a_misfit_is_named_though_one_user_stands_alone():
+    slip = {"waveguide.2.fault.delay_s": -2e-8, "simulation.faults_from_s": 3, "radio.frame_rate_hz": 50}
+    receiver = Receiver(scenario := scenario_with(slip, base=random_site(9106)))
+    receiver.process_many(simulate(scenario, 450).samples)
+    assert [finding.began_s for finding in receiver.findings()] == [pytest.approx(3, abs=1)]
 
 
 def test_a_sudden_misfit_is_never_blamed_on_a_room():
