@@ -145,7 +145,7 @@ def test_what_such_antennas_do_to_one_loud_walkers_fixes_widens_them():
     assert (outcomes.ok.mean() > 0.9, outcomes.wild < 0.02) == (True, True)
 
 
-def test_what_they_do_in_a_loud_standers_one_place_widens_its_fixes_too():
+def test_what_a_survey_repeats_in_a_loud_standers_one_place_widens_its_fixes():
     scenario = scenario_with({"simulation.tx_power_dbm": 20}, base=random_site(9034))
     assert solve_all(Receiver(scenario), simulate(scenario, 600), skip=200).coverage > 0.93
 
@@ -168,7 +168,7 @@ def test_a_loud_walkers_bobbing_is_no_step():
     assert kinds_ever(walking(loud, THREE, {"area.user_height_m": -3}), seconds=4) == set()
 
 
-def test_nor_is_it_a_misfit_where_the_height_is_taken_for_known():
+def test_loud_walkers_bobbing_is_no_misfit_where_their_height_is_taken_for_known():
     loud = {"simulation.tx_power_dbm": 18, "radio.frame_rate_hz": 200}
     assert kinds_ever(scenario_with(loud, base=random_site(9077)), seconds=6) == set()
 
