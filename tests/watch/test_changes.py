@@ -1,4 +1,4 @@
-"""Trouble that begins at once, while the receiver runs."""
+"""Steps in delay or timing, and another transmitter, that begin while the receiver runs."""
 
 import numpy as np
 import pytest
@@ -20,12 +20,11 @@ from tests.helpers import (
 )
 from tests.homes import home
 from tests.random_sites import random_site, struck_site
+from tests.sites import FREE
 from tests.tags import OPEN, tag_site, with_new_routes
-from tests.trouble import BEFORE, FROM_S, NARROW, run
+from tests.trouble import BEFORE, FROM_S, NARROW, PLACES, run
 
-FREE = {"receiver.clock": "free"}
 SLOW_AND_ECHOING = IN_A_ROOM | {"radio.frame_rate_hz": 50, "simulation.room.reflection": 0.55}
-PLACES = pytest.mark.parametrize("place", [{}, IN_A_ROOM], ids=["open", "room"])
 
 
 def samples_in(finding):
@@ -59,13 +58,6 @@ def test_a_late_user_is_degraded_alone(place):
     assert (finding.kind, finding.users, finding.began_s) == ("clock", ("u3",), pytest.approx(FROM_S, abs=0.02))
     np.testing.assert_allclose(np.mean(status[BEFORE:] == "ok", axis=0), [1, 1, 0, 1], atol=0.05)
     assert max(np.mean((status == "ok") & (fixes > 25)), np.mean(tracks > 25)) < 0.005
-
-
-@pytest.mark.parametrize("clock", [{}, FREE], ids=["shared", "free"])
-def test_a_silent_user_gets_no_fix_from_the_others_echoes(clock):
-    loud = {"simulation.room.reflection": 0.5, "simulation.tx_power_dbm": 20}
-    _, status, *_ = run(IN_A_ROOM, loud, clock, {"user.1.fault.silent": True})
-    np.testing.assert_allclose(np.mean(status[BEFORE:] == "absent", axis=0), [1, 0, 0, 0], atol=0.02)
 
 
 @PLACES
@@ -168,22 +160,6 @@ def test_a_size_that_fading_has_distorted_is_corrected():
     assert (finding.kind, samples_in(finding)) == ("clock", pytest.approx(0.5, abs=0.1))
 
 
-@PLACES
-def test_a_waveguide_that_dies_is_named_at_once(place):
-    (finding, *_), *_ = run(place, {"waveguide.2.fault.dead": True}, frames=BEFORE + 50)
-    assert (finding.kind, finding.waveguides) == ("dead-waveguide", [2])
-
-
-@pytest.mark.parametrize("seed", [9072, 9079], ids=["walking", "two who stand"])
-def test_a_waveguide_that_dies_in_a_room_and_comes_back_is_all_that_is_named(seed):
-    dead = {"waveguide.1.fault.dead": True, "simulation.faults_from_s": 2, "simulation.faults_until_s": 10}
-    receiver, found = Receiver(scenario := scenario_with(dead, base=random_site(seed))), []
-    for second in np.array_split(simulate(scenario, 15 * 25).samples, 15):
-        receiver.process_many(second)
-        found.append(" ".join(finding.kind for finding in receiver.findings()))
-    assert (set(found[2:10]), set(found[13:])) == ({"dead-waveguide"}, {""})
-
-
 @pytest.mark.parametrize("seed", [9100, 9105])
 def test_a_lone_user_who_is_late_is_all_that_is_named(seed):
     site = random_site(seed)
@@ -191,18 +167,6 @@ def test_a_lone_user_who_is_late_is_all_that_is_named(seed):
     receiver = Receiver(scenario := scenario_with(late, {"radio.frame_rate_hz": 50}, base=site))
     receiver.process_many(simulate(scenario, 300).samples)
     assert [(finding.kind, finding.users) for finding in receiver.findings()] == [("clock", ("u0",))]
-
-
-def test_a_misfit_is_named_though_one_user_stands_alone():
-    slip = {"waveguide.2.fault.delay_s": -2e-8, "simulation.faults_from_s": 3, "radio.frame_rate_hz": 50}
-    receiver = Receiver(scenario := scenario_with(slip, base=random_site(9106)))
-    receiver.process_many(simulate(scenario, 450).samples)
-    assert [finding.began_s for finding in receiver.findings()] == [pytest.approx(3, abs=1)]
-
-
-def test_a_sudden_misfit_is_never_blamed_on_a_room():
-    findings, *_ = run({"simulation.cable_order": [2, 1]}, frames=BEFORE + 15)
-    assert [finding.kind for finding in findings] == ["site-mismatch"]
 
 
 def test_one_odd_place_does_not_refute_a_step():
@@ -234,13 +198,6 @@ def test_a_second_slip_of_the_same_size_counts_too():
     np.testing.assert_allclose(steps, [0, -1, -2], atol=0.2)
     changes = receiver.frames.back.watcher.findings.changes
     assert (changes.began_s[1], changes.last_s) == pytest.approx((0.4, 0.8), abs=0.02)
-
-
-def test_a_dead_waveguide_hides_no_slip_of_another():
-    first, second = THREE["waveguide"][:2]
-    guides = [first, second | {"fault": {"delay_s": 5e-9}}, THIRD | {"fault": {"dead": True}}]
-    findings, *_ = run(IN_A_ROOM, {"waveguide": guides}, frames=1250)
-    assert [(each.kind, each.waveguides) for each in findings] == [("dead-waveguide", [3]), ("delay-offset", [2])]
 
 
 @pytest.mark.parametrize(

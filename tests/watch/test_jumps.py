@@ -10,6 +10,7 @@ from rx_pipeline.watch.support import LEAST_UNLIKE
 from tests.helpers import IN_A_ROOM, scenario_with, simulate, solve_all
 from tests.random_sites import random_site
 from tests.sounder import frequencies_hz, sound
+from tests.trouble import BEFORE, kinds, run
 
 SLOW = {"radio.frame_rate_hz": 25, "simulation.faults_from_s": 2}
 LOUD = {"simulation.tx_power_dbm": 20}
@@ -18,10 +19,6 @@ PLACES_M = np.array([[-5, 3], [4, -2], [1, 6]])
 
 def swapped(site):
     return {"simulation.cable_order": [2, 1, 3, 4][: len(site.waveguides)]}
-
-
-def kinds(receiver):
-    return [finding.kind for finding in receiver.findings()]
 
 
 def plain_change(before, after):
@@ -127,3 +124,15 @@ def test_a_lone_runners_corners_are_no_jump():
     receiver = Receiver(scenario := scenario_with({"user": [runner], "radio.frame_rate_hz": 10}, base="demo"))
     statuses = np.array(receiver.process_many(simulate(scenario, 32).samples).status)
     assert (np.sum(statuses == "degraded") >= 3, receiver.findings()) == (True, [])
+
+
+def test_a_misfit_is_named_though_one_user_stands_alone():
+    slip = {"waveguide.2.fault.delay_s": -2e-8, "simulation.faults_from_s": 3, "radio.frame_rate_hz": 50}
+    receiver = Receiver(scenario := scenario_with(slip, base=random_site(9106)))
+    receiver.process_many(simulate(scenario, 450).samples)
+    assert [finding.began_s for finding in receiver.findings()] == [pytest.approx(3, abs=1)]
+
+
+def test_a_sudden_misfit_is_never_blamed_on_a_room():
+    findings, *_ = run({"simulation.cable_order": [2, 1]}, frames=BEFORE + 15)
+    assert [finding.kind for finding in findings] == ["site-mismatch"]

@@ -26,9 +26,10 @@ from tests.helpers import (
 from tests.homes import home
 from tests.phones import cell_site
 from tests.random_sites import random_site
+from tests.sites import FREE
 from tests.tags import crowd, tag_site
+from tests.trouble import kinds
 
-FREE = {"receiver.clock": "free"}
 FAULTS = {
     "skew": ({"waveguide.2.fault.delay_s": 5e-10}, "delay-offset"),
     "index": ({"waveguide.fault.index_error": 0.01}, "site-mismatch"),
@@ -46,10 +47,6 @@ FAULTS = {
 
 def walking(*changes):
     return scenario_with(WALK, *changes, base="demo")
-
-
-def kinds(receiver):
-    return [finding.kind for finding in receiver.findings()]
 
 
 def test_a_residual_gives_the_gradient_and_curvature_of_the_leftover_by_each_error():
@@ -189,17 +186,6 @@ def test_frames_cut_at_the_wrong_start_stay_in_doubt_though_they_are_barely_hear
     batch = simulate(scenario := walking(IN_A_ROOM), 400)
     early = np.split(np.roll(np.hstack(batch.samples), 152, axis=1), 400, axis=1)
     assert not solve_all(Receiver(scenario), batch._replace(samples=early), skip=100).ok.any()
-
-
-def test_the_others_carry_on_when_a_waveguide_dies():
-    third = {"sink_m": [10, 10, 3], "antennas_m": [[10, 5, 3], [10, 0, 3], [10, -5, 3]], "fault": {"dead": True}}
-    guides = [*(guide.model_dump() for guide in scenario_with().waveguides), third]
-    receiver = Receiver(scenario := scenario_with(ANYWHERE, {"waveguide": guides}))
-    outcomes = solve_all(receiver, batch := simulate(scenario, 200))
-    assert [(finding.kind, finding.waveguides) for finding in receiver.findings()] == [("dead-waveguide", [3])]
-    assert (outcomes.ok.mean() > 0.98, outcomes.wild, np.median(outcomes.error_m) < 0.011) == (True, 0, True)
-    silent = batch._replace(samples=[samples * [[1], [1], [0]] for samples in batch.samples])
-    assert np.median(solve_all(receiver, silent).error_m) < 0.011
 
 
 def test_an_image_is_found_and_a_stated_one_is_removed():
